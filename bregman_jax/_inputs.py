@@ -1,0 +1,165 @@
+"""Conversion and checking of the numbers that users pass in."""
+
+import operator
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# Host values stay NumPy float64, so that building an object compiles nothing and loses no digits.
+Parameter = Any
+PyTree = Any
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether the values can be read now, as opposed to being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def _to_numpy(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype == object and value is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a real number or an array of them; got {type(value).__name__}.")
+    return array
+
+
+def as_parameter(
+    value: Any,
+    name: str,
+    *,
+    sign: Literal["any", "positive", "non-negative"] = "any",
+    ndim: int | None = None,
+    allow_infinite: bool = False,
+) -> Parameter:
+    """Return `value` as a floating array, checking its values unless they are traced."""
+    array: Parameter
+    if is_concrete(value):
+        array = np.array(_to_numpy(value, name), dtype=np.float64)
+        if np.isnan(array).any():
+            raise ValueError(f"{name} contains NaN.")
+        if not allow_infinite and np.isinf(array).any():
+            raise ValueError(f"{name} must be finite.")
+        if (sign == "positive" and (array <= 0).any()) or (sign == "non-negative" and (array < 0).any()):
+            raise ValueError(f"{name} must be {sign}; got {array.min():g}.")
+    else:
+        array = jnp.asarray(value).astype(float)
+    if ndim is not None and array.ndim != ndim:
+        expected = {0: "a scalar", 1: "a vector", 2: "a matrix"}[ndim]
+        raise ValueError(f"{name} must be {expected}; got shape {array.shape}.")
+    return array
+
+
+def as_bounds(lower: Any, upper: Any, owner: str) -> tuple[Parameter, Parameter]:
+    """Return the bounds of a non-empty box. `None` or an infinite value leaves a side open."""
+    lower = as_parameter(-np.inf if lower is None else lower, f"{owner} lower", allow_infinite=True)
+    upper = as_parameter(np.inf if upper is None else upper, f"{owner} upper", allow_infinite=True)
+    shapes = lower.shape, upper.shape
+    if not (_broadcasts_to(*shapes) or _broadcasts_to(*shapes[::-1])):
+        raise ValueError(f"{owner} lower has shape {shapes[0]} but upper has shape {shapes[1]}.")
+    if is_concrete(lower, upper) and np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ValueError(f"{owner} is empty: lower must not exceed upper in any coordinate.")
+    return lower, upper
+
+
+def as_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str) -> tuple[Parameter, Parameter]:
+    """Return the two sides of a system of linear constraints."""
+    if matrix is None or vector is None:
+        raise ValueError(f"{matrix_name} and {vector_name} must be given together.")
+    matrix = as_parameter(matrix, matrix_name, ndim=2)
+    vector = as_parameter(vector, vector_name)
+    if vector.shape not in ((), matrix.shape[:1]):
+        raise ValueError(
+            f"{vector_name} has shape {vector.shape} but {matrix_name} has shape {matrix.shape}; "
+            "give one entry for each row."
+        )
+    return matrix, vector + np.zeros(matrix.shape[0])
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return `value` as a Python integer of at least `minimum`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not is_concrete(value):
+        raise TypeError(f"{name} must be a Python integer; got {value!r}.")
+    count = operator.index(value)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {count}.")
+    return count
+
+
+def _broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    sizes = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+def check_fits(parameter: Parameter, shape: tuple[int, ...], name: str) -> None:
+    """Refuse a parameter that would enlarge a position of this shape by broadcasting."""
+    if not _broadcasts_to(np.shape(parameter), shape):
+        raise ValueError(
+            f"{name} has shape {np.shape(parameter)}, which does not fit a position of shape {shape}. "
+            "Pass a scalar or an array of the position's shape."
+        )
+
+
+def fit(parameter: Parameter, x: jax.Array, name: str) -> jax.Array:
+    """Return an elementwise parameter in the dtype of `x`, after checking its shape."""
+    check_fits(parameter, x.shape, name)
+    return jnp.asarray(parameter, x.dtype)
+
+
+def fit_columns(matrix: Parameter, x: jax.Array, name: str) -> jax.Array:
+    """Return a matrix that acts on `x`, in the dtype of `x`, after checking its shape."""
+    if x.shape != matrix.shape[1:]:
+        raise ValueError(f"{name} has shape {matrix.shape}, which does not fit a position of shape {x.shape}.")
+    return jnp.asarray(matrix, x.dtype)
+
+
+def _is_number_list(node: Any) -> bool:
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+    )
+
+
+def as_position(position: PyTree, name: str = "position") -> PyTree:
+    """Return a pytree of arrays that share one floating dtype. A list of numbers is one array."""
+    leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+    if not leaves:
+        raise ValueError(f"{name} holds no arrays; pass an array or a pytree of arrays.")
+    if any(callable(leaf) for leaf in leaves):
+        raise TypeError(
+            f"{name} contains a function. For an Equinox model, sample the arrays that "
+            "equinox.partition(model, equinox.is_inexact_array) returns."
+        )
+    arrays = [leaf if isinstance(leaf, jax.Array) else _to_numpy(leaf, name) for leaf in leaves]
+    if any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in arrays):
+        raise TypeError(f"{name} must be real; store real and imaginary parts as separate entries.")
+    if any(array.size == 0 for array in arrays):
+        raise ValueError(f"{name} contains an empty array.")
+    declared = [
+        jax.dtypes.canonicalize_dtype(array.dtype)
+        for leaf, array in zip(leaves, arrays, strict=True)
+        if jnp.issubdtype(array.dtype, jnp.floating) and type(leaf) not in (float, list)
+    ]
+    dtype = jnp.result_type(*declared or [float])
+    if dtype.itemsize < 4:
+        raise TypeError(f"{name} has dtype {dtype}, which is too coarse to sample in; use float32 or float64.")
+    return structure.unflatten([array.astype(dtype) for array in arrays])
+
+
+def as_jax_position(position: PyTree) -> PyTree:
+    """`as_position`, with JAX arrays as leaves."""
+    return jax.tree.map(jnp.asarray, as_position(position))
+
+
+def as_array(x: Any) -> jax.Array:
+    """Return one floating JAX array."""
+    array = as_jax_position(x)
+    if not isinstance(array, jax.Array):
+        raise TypeError(f"Expected one array; got {type(x).__name__}. Apply the method to each leaf.")
+    return array

@@ -1,0 +1,20 @@
+"""Small numerical helpers shared by the whole package."""
+
+import jax
+import jax.numpy as jnp
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b at full precision; by default a GPU rounds float32 factors to 10 bits."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """The square root of x ≥ 0, with derivative 0 instead of infinity at 0."""
+    is_zero = x == 0
+    return jnp.where(is_zero, 0, jnp.sqrt(jnp.where(is_zero, 1, x)))
+
+
+def epsilon(x: jax.Array) -> float:
+    """The machine epsilon of x's dtype."""
+    return float(jnp.finfo(x.dtype).eps)

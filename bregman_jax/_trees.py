@@ -1,0 +1,80 @@
+"""Pairing the leaves of a position with the penalties or mirror maps that apply to them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._inputs import PyTree
+from bregman_jax._linalg import matmul
+
+
+def _stops_at(kind: type) -> Callable[[Any], bool]:
+    return lambda node: node is None or isinstance(node, kind)
+
+
+def parts_of(parts: PyTree, kind: type, name: str) -> list[Any]:
+    """List the objects of class `kind` (or `None`) in `parts`, refusing anything else."""
+    found = jax.tree.leaves(parts, is_leaf=_stops_at(kind))
+    for part in found:
+        if not _stops_at(kind)(part):
+            forgot_call = isinstance(part, type) and issubclass(part, kind)
+            got = f"the class {part.__name__}, not an instance" if forgot_call else type(parts).__name__
+            raise TypeError(f"{name} must be a {kind.__name__}, None or a pytree of them; got {got}.")
+    return found
+
+
+def for_each_leaf(parts: PyTree, position: PyTree, kind: type, name: str, default: Any = None) -> list[Any]:
+    """List the part that applies to each leaf of `position`. `parts` is a prefix of that tree."""
+    found = parts_of(parts, kind, name)
+    structure = jax.tree.structure(parts, is_leaf=_stops_at(kind))
+    try:
+        subtrees = structure.flatten_up_to(position)
+    except ValueError:
+        raise ValueError(
+            f"{name} has the structure {structure}, which does not match the position's "
+            f"{jax.tree.structure(position)}. Give an entry for each part, with None where none applies."
+        ) from None
+    return [
+        default if part is None else part
+        for part, subtree in zip(found, subtrees, strict=True)
+        for _ in jax.tree.leaves(subtree)
+    ]
+
+
+def shaped_like(tree: PyTree, leaves: Any) -> PyTree:
+    """Arrange `leaves` in the structure of `tree`."""
+    return jax.tree.unflatten(jax.tree.structure(tree), list(leaves))
+
+
+def dtype_of(tree: PyTree) -> np.dtype:
+    """The dtype that all leaves of a position share."""
+    return jax.tree.leaves(tree)[0].dtype
+
+
+def leaf_names(tree: PyTree, root: str = "x") -> list[str]:
+    """Readable names for the leaves: `root` for a bare array, else the path, such as `layers.0.weight`."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") or root for path in paths]
+    if len(set(names)) < len(names):
+        return [jax.tree_util.keystr(path) for path in paths]
+    return names
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    """Whether no leaf holds NaN or infinity."""
+    # On CPU a product with a small constant vector is several times faster than a Boolean reduction.
+    total = sum(matmul(leaf.ravel(), jnp.full(leaf.size, 2.0**-40, leaf.dtype)) for leaf in jax.tree.leaves(tree))
+    return jnp.isfinite(total)
+
+
+def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """Choose one of two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def add_scaled(tree: PyTree, scale: Any, other: PyTree) -> PyTree:
+    """tree + scale · other."""
+    return jax.tree.map(lambda a, b: a + scale * b, tree, other)

@@ -1,0 +1,57 @@
+"""Coordinates on an affine subspace, which is how equality constraints are kept."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import Parameter
+from bregman_jax._linalg import epsilon, matmul
+from bregman_jax.mirrors.base import MirrorMap
+from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
+
+
+class AffineChart(MirrorMap):
+    """x = origin + basis · y. The dual point y may be shorter than x, so only HMC can use this map.
+
+    `lower` and `upper` remove the rounding error that could put x just outside its bounds.
+    """
+
+    origin: Parameter
+    basis: Parameter
+    inverse_basis: Parameter
+    lower: Parameter
+    upper: Parameter
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def direction(self, velocity: jax.Array) -> jax.Array:
+        """The flat motion of x that a motion of y causes."""
+        return matmul(jnp.asarray(self.basis, velocity.dtype), velocity)
+
+    def flat_point(self, y: jax.Array) -> jax.Array:
+        """x, flattened and not clipped."""
+        return jnp.asarray(self.origin, y.dtype) + self.direction(y)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.grad(x) ** 2) / 2
+
+    def grad(self, x: jax.Array) -> jax.Array:
+        if x.shape != self.shape:
+            raise ValueError(f"The kernel was tuned for a position of shape {self.shape}; got {x.shape}.")
+        return matmul(jnp.asarray(self.inverse_basis, x.dtype), x.ravel() - jnp.asarray(self.origin, x.dtype))
+
+    def conjugate_grad(self, y: jax.Array) -> jax.Array:
+        return jnp.clip(self.flat_point(y).reshape(self.shape), *self.limits(y.dtype))
+
+    def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
+        ones = jnp.ones(self.basis.shape[1], x.dtype)
+        return DiagonalHessian(ones, jnp.zeros_like(ones))
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        y = self.grad(x)
+        scale = jnp.abs(x.ravel()) + jnp.linalg.norm(jnp.asarray(self.basis, x.dtype), axis=1)
+        return jnp.all(jnp.abs(self.flat_point(y) - x.ravel()) <= 4 * epsilon(x) ** 0.5 * scale)
+
+    def limits(self, dtype: Any) -> tuple[Any, Any]:
+        return jnp.asarray(self.lower, dtype).reshape(self.shape), jnp.asarray(self.upper, dtype).reshape(self.shape)

@@ -1,0 +1,78 @@
+"""The contract of a mirror map."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._inputs import as_array
+from bregman_jax._module import Module
+from bregman_jax.mirrors.hessians import Hessian
+
+
+class MirrorMap(Module):
+    """A Legendre function φ of one array. Kernels move in the dual point y = ∇φ(x).
+
+    A subclass defines `value`, `grad`, `conjugate_grad` and `hessian`.
+    """
+
+    has_restricted_dual: ClassVar[bool] = False
+    """Whether `conjugate_grad` can fail on a finite dual point. It then returns NaN."""
+
+    @abc.abstractmethod
+    def value(self, x: jax.Array) -> jax.Array:
+        """φ(x)."""
+
+    @abc.abstractmethod
+    def grad(self, x: jax.Array) -> jax.Array:
+        """The dual point ∇φ(x)."""
+
+    @abc.abstractmethod
+    def conjugate_grad(self, y: jax.Array) -> jax.Array:
+        """∇φ*(y), the inverse of `grad`."""
+
+    @abc.abstractmethod
+    def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
+        """∇²φ(x) as an operator. `dual` is ∇φ(x), if known: near a boundary it holds more digits than x."""
+
+    def conjugate(self, y: jax.Array) -> jax.Array:
+        """φ*(y)."""
+        y = as_array(y)
+        x = self.conjugate_grad(y)
+        return jnp.sum(x * y) - self.value(x)
+
+    def divergence(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """D(a, b) = φ(a) − φ(b) − ⟨∇φ(b), a − b⟩."""
+        a, b = as_array(a), as_array(b)
+        return self.value(a) - self.value(b) - jnp.sum(self.grad(b) * (a - b))
+
+    def hessian_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
+        """∇²φ(x) v."""
+        return self.hessian(as_array(x)).product(as_array(v))
+
+    def hessian_sqrt_product(self, x: jax.Array, v: jax.Array) -> jax.Array:
+        """R v, for some R with R Rᵀ = ∇²φ(x)."""
+        return self.hessian(as_array(x)).sqrt_product(as_array(v))
+
+    def hessian_log_det(self, x: jax.Array) -> jax.Array:
+        """log det ∇²φ(x)."""
+        return self.hessian(as_array(x)).log_det()
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        """Whether x lies in the interior of the domain."""
+        return jnp.all(jnp.isfinite(self.grad(x))) & jnp.isfinite(self.value(x))
+
+    def normalize_dual(self, y: jax.Array) -> jax.Array:
+        """The preferred one of the dual points that map to the same x."""
+        return y
+
+    def limits(self, dtype: Any) -> tuple[Any, Any]:
+        """The elementwise range of `conjugate_grad` in this dtype. The ends coincide where x is fixed."""
+        return -np.inf, np.inf
+
+
+def smallest_positive(dtype: Any) -> float:
+    """The floor for positive coordinates, high enough that derivatives like c/x stay finite."""
+    return float(jnp.finfo(dtype).tiny) * 2.0**10

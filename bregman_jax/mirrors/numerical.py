@@ -1,0 +1,33 @@
+"""Mirror maps whose gradient is inverted by iteration."""
+
+import abc
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import as_array
+from bregman_jax.mirrors.base import MirrorMap
+
+
+class NumericalMirrorMap(MirrorMap):
+    """Gives an iterative inverse its derivative, by the implicit function theorem."""
+
+    has_restricted_dual: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def invert(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """An x with ∇φ(x) = y, and whether the iteration converged."""
+
+    def conjugate_grad(self, y: jax.Array) -> jax.Array:
+        return _differentiable_inverse(self, as_array(y))
+
+
+@jax.jit
+def _differentiable_inverse(mirror: NumericalMirrorMap, y: jax.Array) -> jax.Array:
+    frozen_mirror, frozen_y = jax.lax.stop_gradient((mirror, y))
+    x, converged = frozen_mirror.invert(frozen_y)
+    residual = y - mirror.grad(x)
+    # The correction is zero, but its derivative is that of the solution.
+    x = x + frozen_mirror.hessian(x).solve(residual - jax.lax.stop_gradient(residual))
+    return jnp.where(converged, x, jnp.nan)

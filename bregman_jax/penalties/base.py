@@ -1,0 +1,110 @@
+"""The contract of a penalty."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import PyTree, as_jax_position, as_parameter, fit
+from bregman_jax._module import Module
+
+
+class ProxSolution(NamedTuple):
+    """The outcome of a proximal problem."""
+
+    point: Any
+    """The minimiser."""
+    gradient: Any
+    """The envelope's gradient, computed without subtracting close numbers wherever that is possible."""
+    converged: Any = True
+    """False if an iterative solver reached its cap first."""
+    gap: Any = 0.0
+    """An iterative solver's measure of the remaining error: for total variation, the relative duality gap."""
+    warm_start: Any = None
+    """What the solver would like to start from at a nearby point."""
+
+
+class Penalty(Module):
+    """A convex function g, possibly nonsmooth or infinite. Call it for g(x); `a + b` adds two.
+
+    A subclass defines `value` and `solve_prox` for one array. On a pytree, g is the sum over the leaves.
+    """
+
+    @abc.abstractmethod
+    def value(self, x: jax.Array) -> jax.Array:
+        """g(x) for one array."""
+
+    @abc.abstractmethod
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        """Minimise g(u) + ‖u − x‖²/(2·step). `step` is a scalar, or elementwise if g is separable."""
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return jnp.asarray(sum(self.value(leaf) for leaf in jax.tree.leaves(as_jax_position(position))))
+
+    def prox(self, position: PyTree, step: Any = 1.0) -> PyTree:
+        """The Euclidean prox of step · g."""
+        step = as_parameter(step, "step", sign="positive", ndim=None if self.is_separable else 0)
+        return jax.tree.map(lambda x: self.solve_prox(x, fit(step, x, "step")).point, as_jax_position(position))
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        from bregman_jax.penalties.sums import Sum
+
+        return Sum((*self.terms, *other.terms)) if isinstance(other, Penalty) else NotImplemented
+
+    @property
+    def terms(self) -> tuple["Penalty", ...]:
+        """The summands of g."""
+        return (self,)
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether g(x) = Σ gᵢ(xᵢ). If so, `elementwise` gives the terms."""
+        return False
+
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        """The terms gᵢ(xᵢ) of a separable penalty."""
+        raise TypeError(f"{type(self).__name__} is not separable.")
+
+    def initial_warm_start(self, x: jax.Array) -> Any:
+        """The first `warm_start`, for solvers that use one."""
+        return None
+
+    def kink_slope(self) -> Any:
+        """The size of g's slope next to its kinks, if known. Warm-up sets the smoothing from it."""
+        return None
+
+    def for_proposals(self) -> "Penalty":
+        """The same g with the cheapest useful prox; exact kernels do not need an accurate one."""
+        return self
+
+
+class SeparablePenalty(Penalty):
+    """g(x) = Σ gᵢ(xᵢ). A subclass defines `elementwise` and `solve_prox`, and works with every separable map."""
+
+    @abc.abstractmethod
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        """The terms gᵢ(xᵢ)."""
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.elementwise(x))
+
+    @property
+    def is_separable(self) -> bool:
+        return True
+
+
+class Constraint(Penalty):
+    """The indicator of a convex set: 0 inside, infinite outside."""
+
+    @abc.abstractmethod
+    def contains(self, x: jax.Array) -> jax.Array:
+        """Whether x is in the set, up to the rounding of a projection."""
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return jnp.where(self.contains(x), 0, jnp.inf).astype(x.dtype)
+
+
+def solution_at(point: jax.Array, x: jax.Array, step: jax.Array) -> ProxSolution:
+    """The solution whose gradient is (x − point)/step."""
+    return ProxSolution(point, (x - point) / step)

@@ -1,0 +1,38 @@
+"""A penalty from two functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._functions import Function
+from bregman_jax.penalties.base import Penalty, ProxSolution, solution_at
+
+
+class Custom(Penalty):
+    """Any convex g, given its value and its Euclidean prox.
+
+    Args:
+        value_fn: x ↦ g(x), a scalar; infinite outside a constraint.
+        prox_fn: (x, step) ↦ argmin g(u) + ‖u − x‖²/(2·step), for a scalar step.
+    """
+
+    value_fn: Function
+    prox_fn: Function
+
+    def __init__(self, value_fn: Callable[[jax.Array], Any], prox_fn: Callable[[jax.Array, jax.Array], Any]) -> None:
+        self.value_fn = Function(value_fn, "Custom value_fn")
+        self.prox_fn = Function(prox_fn, "Custom prox_fn")
+
+    def value(self, x: jax.Array) -> jax.Array:
+        value = jnp.asarray(self.value_fn(x), x.dtype)
+        if value.shape:
+            raise ValueError(f"Custom value_fn must return a scalar; got shape {value.shape}. Sum its terms.")
+        return value
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        point = jnp.asarray(self.prox_fn(x, step), x.dtype)
+        if point.shape != x.shape:
+            raise ValueError(f"Custom prox_fn returned shape {point.shape} for a position of shape {x.shape}.")
+        return solution_at(point, x, step)

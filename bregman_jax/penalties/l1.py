@@ -1,0 +1,63 @@
+"""The weighted L1 norm and the elastic net."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import Parameter, as_parameter, fit
+from bregman_jax.penalties.base import ProxSolution, SeparablePenalty
+
+
+def soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
+    """Move x towards 0 by at most `threshold`."""
+    return x - jnp.clip(x, -threshold, threshold)
+
+
+class L1(SeparablePenalty):
+    """g(x) = Σ weightᵢ |xᵢ|: a Laplace prior of scale 1/weight. A weight of 0 leaves a coordinate free."""
+
+    weight: Parameter
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = as_parameter(weight, "L1 weight", sign="non-negative")
+
+    def weight_for(self, x: jax.Array) -> jax.Array:
+        """The weight in the dtype of x."""
+        return fit(self.weight, x, "L1 weight")
+
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        return self.weight_for(x) * jnp.abs(x)
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        weight = self.weight_for(x)
+        return ProxSolution(soft_threshold(x, step * weight), jnp.clip(x * (1 / step), -weight, weight))
+
+    def kink_slope(self) -> Any:
+        return self.weight
+
+
+class ElasticNet(SeparablePenalty):
+    """g(x) = Σ l1_weightᵢ |xᵢ| + l2_weightᵢ xᵢ²/2."""
+
+    l1_weight: Parameter
+    l2_weight: Parameter
+
+    def __init__(self, l1_weight: Any, l2_weight: Any) -> None:
+        self.l1_weight = as_parameter(l1_weight, "ElasticNet l1_weight", sign="non-negative")
+        self.l2_weight = as_parameter(l2_weight, "ElasticNet l2_weight", sign="non-negative")
+
+    def _weights(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return fit(self.l1_weight, x, "ElasticNet l1_weight"), fit(self.l2_weight, x, "ElasticNet l2_weight")
+
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        l1, l2 = self._weights(x)
+        return l1 * jnp.abs(x) + l2 * x * x / 2
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        l1, l2 = self._weights(x)
+        point = soft_threshold(x, step * l1) / (1 + step * l2)
+        return ProxSolution(point, jnp.clip(x / step, -l1, l1) + l2 * point)
+
+    def kink_slope(self) -> Any:
+        return self.l1_weight

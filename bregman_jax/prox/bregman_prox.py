@@ -1,0 +1,158 @@
+"""The Bregman proximity operator and its envelope."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import Parameter, PyTree, as_jax_position, as_parameter, is_concrete
+from bregman_jax._module import Module
+from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax.mirrors import Euclidean, MirrorMap
+from bregman_jax.penalties import Penalty, ProxSolution
+from bregman_jax.penalties.base import Constraint
+from bregman_jax.prox.rules import Side, check_side, find_rule
+
+
+def _is_part(node: Any) -> bool:
+    return node is None or isinstance(node, Penalty | MirrorMap)
+
+
+class BregmanProx(Module):
+    """The Bregman prox P of a penalty g, and the smooth envelope that stands in for g.
+
+        left:   P(x) = argmin g(u) + D(u, x)/smoothing
+        right:  P(x) = argmin g(u) + D(x, u)/smoothing
+
+    D is the divergence of `mirror`, and the envelope is the minimum's value.
+
+    Args:
+        penalty: a penalty for every leaf of the position, or a matching pytree of penalties and `None`.
+        smoothing: a positive scalar. To smooth each coordinate differently, use a `Quadratic` mirror map.
+        mirror: a mirror map, or a matching pytree of them.
+        side: `"left"` or `"right"`.
+
+    >>> prox = bj.BregmanProx(bj.penalties.L1(1.0), smoothing=0.5)
+    >>> prox(jnp.array([0.25, 2.0])).tolist()
+    [0.0, 1.5]
+    >>> jax.grad(prox.envelope)(jnp.array([0.25, 2.0])).tolist()
+    [0.5, 1.0]
+    """
+
+    penalty: PyTree
+    smoothing: Parameter
+    mirror: PyTree
+    side: Side = eqx.field(static=True)
+
+    def __init__(self, penalty: PyTree, smoothing: Any, mirror: PyTree = Euclidean(), side: Side = "left") -> None:
+        check_side(side)
+        parts_of(penalty, Penalty, "penalty")
+        parts_of(mirror, MirrorMap, "mirror")
+        self.penalty, self.mirror, self.side = penalty, mirror, side
+        self.smoothing = as_parameter(smoothing, "smoothing", sign="positive", ndim=0)
+        self._check_pairs(penalty, mirror)
+
+    def _check_pairs(self, penalty: PyTree, mirror: PyTree) -> None:
+        if _is_part(penalty) or _is_part(mirror):
+            for one_penalty in filter(None, parts_of(penalty, Penalty, "penalty")):
+                for one_mirror in parts_of(mirror, MirrorMap, "mirror"):
+                    find_rule(one_penalty, one_mirror or Euclidean(), self.side)
+            return
+        penalties, structure = jax.tree.flatten(penalty, is_leaf=lambda node: node is not penalty)
+        mirrors, mirror_structure = jax.tree.flatten(mirror, is_leaf=lambda node: node is not mirror)
+        if structure != mirror_structure:
+            raise ValueError(f"penalty has the structure {structure} but mirror has {mirror_structure}.")
+        for pair in zip(penalties, mirrors, strict=True):
+            self._check_pairs(*pair)
+
+    def _leaves(self, position: PyTree) -> list[tuple[Any, MirrorMap, jax.Array]]:
+        penalties = for_each_leaf(self.penalty, position, Penalty, "penalty")
+        mirrors = for_each_leaf(self.mirror, position, MirrorMap, "mirror", Euclidean())
+        return list(zip(penalties, mirrors, jax.tree.leaves(position), strict=True))
+
+    def initial_warm_start(self, position: PyTree) -> tuple[Any, ...]:
+        """A `warm_start` for the first call of `solve`."""
+        leaves = self._leaves(as_jax_position(position))
+        return tuple(None if penalty is None else penalty.initial_warm_start(x) for penalty, _, x in leaves)
+
+    def solve(self, position: PyTree, warm_start: tuple[Any, ...] | None = None) -> ProxSolution:
+        """P(x) and the envelope's gradient together, with the solver's convergence flag and gap."""
+        position = as_jax_position(position)
+        leaves = self._leaves(position)
+        solutions = [
+            ProxSolution(x, jnp.zeros_like(x))
+            if penalty is None
+            else find_rule(penalty, mirror, self.side)(penalty, mirror, jnp.asarray(self.smoothing, x.dtype), x, warm)
+            for (penalty, mirror, x), warm in zip(leaves, warm_start or [None] * len(leaves), strict=True)
+        ]
+        points, gradients, converged, gaps, warm_starts = zip(*solutions, strict=True)
+        return ProxSolution(
+            shaped_like(position, points),
+            shaped_like(position, gradients),
+            jnp.all(jnp.asarray(converged)),
+            jnp.max(jnp.asarray(gaps, points[0].dtype)),
+            warm_starts,
+        )
+
+    def _solve_or_warn(self, position: PyTree) -> ProxSolution:
+        solution = self.solve(position)
+        if is_concrete(solution.converged) and not solution.converged:
+            warnings.warn(
+                f"The prox did not converge (gap {solution.gap:.2g}). Check that the position lies in the mirror "
+                "map's domain and that the constraints can be met, or raise the solver's max_iterations.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return solution
+
+    def __call__(self, position: PyTree) -> PyTree:
+        """P(x)."""
+        return self._solve_or_warn(position).point
+
+    def envelope_grad(self, position: PyTree) -> PyTree:
+        """The gradient of the envelope."""
+        return self._solve_or_warn(position).gradient
+
+    def envelope(self, position: PyTree) -> jax.Array:
+        """The envelope's value. Its derivative under `jax.grad` is `envelope_grad`."""
+        return _envelope(self, as_jax_position(position))
+
+    def penalty_value(self, position: PyTree) -> jax.Array:
+        """g(x), without smoothing."""
+        leaves = self._leaves(as_jax_position(position))
+        values = [penalty.value(x) for penalty, _, x in leaves if penalty is not None]
+        return jnp.asarray(sum(values), leaves[0][2].dtype)
+
+
+def _objective(prox: BregmanProx, position: PyTree, point: PyTree) -> jax.Array:
+    total = prox.penalty_value(point)
+    for (penalty, mirror, x), u in zip(prox._leaves(position), jax.tree.leaves(point), strict=True):
+        if penalty is not None:
+            divergence = mirror.divergence(u, x) if prox.side == "left" else mirror.divergence(x, u)
+            total += divergence / jnp.asarray(prox.smoothing, x.dtype)
+    return total
+
+
+@eqx.filter_custom_jvp
+def _envelope(prox: BregmanProx, position: PyTree) -> jax.Array:
+    return _objective(prox, position, prox(position))
+
+
+@_envelope.def_jvp
+def _envelope_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+    (prox, position), (prox_tangent, position_tangent) = primals, tangents
+    solution = prox.solve(position)
+    value = _objective(prox, position, solution.point)
+    directions = jax.tree.structure(position).flatten_up_to(position_tangent)
+    pairs = zip(jax.tree.leaves(solution.gradient), directions, strict=True)
+    change = sum((jnp.sum(g * direction) for g, direction in pairs if direction is not None), jnp.zeros_like(value))
+    if jax.tree.leaves(prox_tangent):
+        penalties = filter(None, parts_of(prox_tangent.penalty, Penalty, "penalty"))
+        if any(isinstance(term, Constraint) and jax.tree.leaves(term) for p in penalties for term in p.terms):
+            raise TypeError("The envelope cannot be differentiated with respect to a constraint's parameters.")
+        # At a minimum, the parameters' effect through the minimiser vanishes.
+        _, direct = eqx.filter_jvp(lambda p: _objective(p, position, solution.point), (prox,), (prox_tangent,))
+        change += 0 if direct is None else direct
+    return value, change
