@@ -1,0 +1,260 @@
+"""The warm-up schedule. It sees every iteration of all the chains, and says which kernel to run next."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bregman_jax._trees import shaped_like
+from bregman_jax.adaptation.design import Design
+from bregman_jax.adaptation.hypentropy import fit_beta
+from bregman_jax.adaptation.metric import Shape, fit_shape, slowest_direction
+from bregman_jax.adaptation.step_size import StepSizeSearch
+from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor, work_of
+from bregman_jax.adaptation.window import Window, as_rows, row_budget
+from bregman_jax.kernels.geometry import Geometry
+from bregman_jax.kernels.hmc import MirrorHMC
+from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
+from bregman_jax.mirrors import Hypentropy
+
+MIN_ITERATIONS = 50
+_JITTER = 0.4
+_SMOOTHING_IN_STEPS = 0.7
+_MAX_REPEATS = 40
+_MAX_WATCHED = 256
+_IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
+
+
+class _Stage(NamedTuple):
+    learns: str
+    share: float
+    """Of the warm-up's iterations."""
+    max_steps: int
+
+
+_SCHEDULE = (
+    *[_Stage("scales", 0.02, 8)] * 3,
+    _Stage("scales", 0.03, 16),
+    _Stage("scales until settled", 0.04, 32),
+    _Stage("metric", 0.07, 64),
+    _Stage("metric", 0.14, 128),
+    _Stage("metric", 0.28, 256),
+    _Stage("length", 0.26, 1024),
+    _Stage("step", 0.12, 1024),
+)
+
+
+def default_num_warmup(num_chains: int) -> int:
+    """Pooling lets many chains warm up in fewer iterations."""
+    return max(200, round(1500 / math.sqrt(num_chains)))
+
+
+@dataclasses.dataclass
+class _Learnt:
+    """Everything that changes during warm-up, besides the window."""
+
+    shape: Shape
+    search: StepSizeSearch
+    spread: np.ndarray
+    """Of each coordinate of the position, for unit time."""
+    beta: np.ndarray
+    slowest: np.ndarray
+    length: float = math.pi / 2
+    stage: int = 0
+    iteration: int = 0
+    """Within the stage."""
+    repeats: int = 0
+    change: float = 0.0
+    """The factor by which the last fit altered the scales."""
+
+
+class Tuner:
+    """Learns the metric, smoothing, trajectory length and step size of `MirrorHMC`."""
+
+    def __init__(self, design: Design, num_iterations: int, may_extend: bool, target_acceptance: float) -> None:
+        self.design, self.num_iterations = design, num_iterations
+        self._may_extend, self._target_acceptance = may_extend, target_acceptance
+        self._shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(design.starts)]
+        starts, scale = as_rows(design.starts), design.initial_scale
+        self._escape = max(1.0, float(np.abs(starts).max())) * float(np.finfo(starts.dtype).max) ** 0.4
+        ones = np.ones(starts.shape[1])
+        self._learnt = _Learnt(Shape.diagonal(scale), StepSizeSearch.starting_at(0.2), ones, ones, 0 * scale)
+        self._window = Window()
+        self._template = self._build()
+
+    @property
+    def is_finished(self) -> bool:
+        return self._learnt.stage == len(_SCHEDULE)
+
+    @property
+    def _stage(self) -> _Stage:
+        return _SCHEDULE[min(self._learnt.stage, len(_SCHEDULE) - 1)]
+
+    def _stage_length(self) -> int:
+        ends = np.round(np.cumsum([0] + [stage.share for stage in _SCHEDULE]) * self.num_iterations)
+        return int(ends[self._learnt.stage + 1] - ends[self._learnt.stage])
+
+    def _per_leaf(self, flat: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(flat, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+    def _build(self) -> MirrorHMC:
+        design, learnt = self.design, self._learnt
+        choices = zip(design.mirrors, design.learns_beta, self._per_leaf(learnt.beta), strict=True)
+        mirrors = [Hypentropy(beta) if learns else mirror for mirror, learns, beta in choices]
+        return MirrorHMC(
+            design.potential,
+            Geometry(shaped_like(design.starts, mirrors)),
+            design.proxes(self._per_leaf(learnt.spread)),
+            np.ones(()),
+            np.ones(()),
+            np.asarray(_JITTER),
+            learnt.shape.to_metric(),
+            design.walls,
+        )
+
+    def _candidate(self) -> int:
+        return self._learnt.iteration % len(CANDIDATE_FACTORS)
+
+    def kernel(self) -> MirrorHMC:
+        """The kernel for the next iteration; once finished, the tuned kernel."""
+        learnt = self._learnt
+        step_size = learnt.search.average if self.is_finished else learnt.search.step_size
+        length = learnt.length * (CANDIDATE_FACTORS[self._candidate()] if self._stage.learns == "length" else 1)
+        smoothing = np.asarray(_SMOOTHING_IN_STEPS * min(step_size, length))
+        return dataclasses.replace(
+            self._template,
+            proxes=tuple(eqx.tree_at(lambda p: p.smoothing, prox, smoothing) for prox in self._template.proxes),
+            step_size=np.asarray(step_size),
+            num_steps=np.asarray(min(length / step_size, self._stage.max_steps)),
+        )
+
+    def observe(self, state: MetropolisState, info: MetropolisInfo) -> MetropolisState | None:
+        """Learn from one iteration, given on the host. Return a state to restart from, if it must change."""
+        learnt, stage = self._learnt, self._stage
+        positions = as_rows(state.position)
+        if not np.abs(positions).max() < self._escape:
+            raise ValueError(f"The chains ran off to {np.abs(positions).max():.1g} during warm-up. {_IMPROPER}")
+        error = float(info.acceptance_rate.mean()) - self._target_acceptance
+        learnt.search = learnt.search.update(error, largest=learnt.length * (2 if stage.learns == "length" else 1.5))
+        self._record(state, info, positions)
+        learnt.iteration += 1
+        if learnt.iteration < self._stage_length():
+            return None
+        restart = None
+        if stage.learns == "length":
+            learnt.length *= best_factor(self._window["values"], self._window["candidate"], self._window["work"])
+            learnt.search = StepSizeSearch.starting_at(learnt.search.average, num_reversals=8)
+        elif stage.learns != "step":
+            restart = self._refit(state)
+        is_unsettled = stage.learns == "scales until settled" and learnt.change > 3 and self._may_extend
+        if is_unsettled and learnt.repeats < _MAX_REPEATS:
+            learnt.repeats += 1
+        else:
+            learnt.stage += 1
+        learnt.iteration, self._window = 0, Window()
+        return restart
+
+    def _record(self, state: MetropolisState, info: MetropolisInfo, positions: np.ndarray) -> None:
+        num_chains, size = positions.shape
+        if self._stage.learns == "length":
+            watched = positions[:256, :: math.ceil(size / _MAX_WATCHED)]
+            values = np.column_stack([watched, as_rows(state.dual)[:256] @ self._learnt.slowest])
+            work = work_of(info.num_integration_steps, info.num_reflections)
+            capacity = max(8 * len(CANDIDATE_FACTORS), 8192 // num_chains)
+            self._window.add(capacity, values=values, candidate=np.asarray(self._candidate()), work=np.asarray(work))
+        elif self._stage.learns != "step":
+            budget = row_budget(size)
+            chains = min(num_chains, budget // 4)
+            self._window.add(64, acceptance=info.acceptance_rate)
+            if self._learnt.iteration % math.ceil(self._stage_length() * chains / budget) == 0:
+                points, forces = as_rows(state.dual)[:chains], as_rows(state.force)[:chains]
+                self._window.add(budget, points=points, forces=forces, positions=positions[:chains])
+
+    def _refit(self, state: MetropolisState) -> MetropolisState | None:
+        learnt, window = self._learnt, self._window
+        points, forces, positions = (window.pooled(name) for name in ("points", "forces", "positions"))
+        if len(points) < 4 or not points.std(axis=0).any() or not np.isfinite(forces).all():
+            learnt.change = math.inf
+            return None
+        is_early = self._stage.learns != "metric"
+        if any(self.design.learns_beta):
+            points, forces = self._refit_beta(points, forces, positions)
+        shape = fit_shape(points, forces, learnt.shape, bool(self.design.walls), margin=2.0 if is_early else 1.15)
+        growth = shape.marginal_scale() / learnt.shape.marginal_scale()
+        learnt.change = float(np.exp(np.abs(np.log(growth)).max()))
+        learnt.slowest, widest = slowest_direction(shape, points)
+        learnt.length = math.pi / 2 * float(np.clip(widest, 1.0, 3.0 if is_early else 100.0))
+        # Carry the step over by how much the new metric changes the typical push.
+        pushes = [np.sqrt(np.mean(s.whiten_forces(forces - forces.mean(axis=0)) ** 2)) for s in (learnt.shape, shape)]
+        step_size = learnt.search.average * (pushes[0] / pushes[1] if min(pushes) > 0 else 1)
+        learnt.search = StepSizeSearch.starting_at(
+            float(np.clip(step_size, 1e-20, learnt.length)), 0 if is_early else 3
+        )
+        speed = np.median(shape.marginal_scale() / np.maximum(points.std(axis=0), 1e-300))
+        if points.shape == positions.shape and not self.design.walls:
+            speed = shape.marginal_scale() / np.maximum(points.std(axis=0), 1e-300)
+        learnt.spread = np.where(positions.std(axis=0) > 0, positions.std(axis=0) * speed, learnt.spread)
+        learnt.shape = shape
+        self._template = self._build()
+        return self._without_stuck_chains(state) or (state if any(self.design.learns_beta) else None)
+
+    def _refit_beta(
+        self, points: np.ndarray, forces: np.ndarray, positions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Learn β, and express the window in the new dual coordinates."""
+        sizes = [math.prod(shape) for shape in self._shapes]
+        columns = np.repeat(self.design.learns_beta, sizes)
+        dual_columns = np.repeat(self.design.learns_beta, self.design.dual_sizes)
+        x, old = positions[:, columns], self._learnt.beta[columns]
+        new = fit_beta(x, old)
+        old_slope, new_slope = np.hypot(x, old), np.hypot(x, new)
+        # A force is slope · ∇U − x/slope, where slope = dx/dy.
+        gradient = (forces[:, dual_columns] + x / old_slope) / old_slope
+        points[:, dual_columns], forces[:, dual_columns] = np.arcsinh(x / new), gradient * new_slope - x / new_slope
+        self._learnt.beta = self._learnt.beta.copy()
+        self._learnt.beta[columns] = new
+        return points, forces
+
+    def _without_stuck_chains(self, state: MetropolisState) -> MetropolisState | None:
+        """Restart chains that the shared step size leaves stranded, from chains that move."""
+        acceptance = self._window["acceptance"]
+        rates = acceptance.mean(axis=0)
+        is_stuck = rates < 0.02 * np.median(rates)
+        if len(acceptance) < 4 or not is_stuck.any():
+            return None
+        source = np.arange(len(rates))
+        source[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
+        return jax.tree.map(lambda leaf: leaf[source], state)
+
+    def concerns(self) -> list[str]:
+        """What the user should know about how the warm-up ended."""
+        if self._learnt.change <= 10:
+            return []
+        return [f"The target's scale was still changing when warm-up ended; raise num_warmup. {_IMPROPER}"]
+
+    def save(self) -> dict[str, np.ndarray]:
+        """The tuner's progress, as named arrays."""
+        fields = dict(vars(self._learnt))
+        arrays = {**fields.pop("shape")._asdict(), **fields.pop("search")._asdict(), **fields}
+        arrays |= {f"window.{name}": column for name, column in self._window.columns().items()}
+        # The dual points mean something only in the chart that this set-up found.
+        geometry = jax.tree.leaves((self.design.mirrors, self.design.walls))
+        arrays |= {f"geometry.{index}": leaf for index, leaf in enumerate(geometry)}
+        return {name: np.asarray(value) for name, value in arrays.items()}
+
+    def load(self, arrays: dict[str, np.ndarray]) -> None:
+        """Continue from what `save` returned."""
+        values: dict[str, Any] = {name: value if value.ndim else value.item() for name, value in arrays.items()}
+        values["shape"] = Shape(*(values[name] for name in Shape._fields))
+        values["search"] = StepSizeSearch(*(values[name] for name in StepSizeSearch._fields))
+        self._learnt = _Learnt(*(values[field.name] for field in dataclasses.fields(_Learnt)))
+        prefix = "window."
+        self._window = Window({name[len(prefix) :]: v for name, v in arrays.items() if name.startswith(prefix)})
+        structure = jax.tree.structure((self.design.mirrors, self.design.walls))
+        mirrors, walls = structure.unflatten(arrays[f"geometry.{index}"] for index in range(structure.num_leaves))
+        self.design = self.design._replace(mirrors=mirrors, walls=walls)
+        self._template = self._build()

@@ -1,0 +1,1 @@
+"""Markov kernels: the contract in `base`, then one algorithm a file."""

@@ -1,0 +1,124 @@
+"""The contract of a kernel."""
+
+import abc
+import enum
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._inputs import PyTree, as_position, is_concrete
+from bregman_jax._module import Module
+from bregman_jax._trees import all_finite
+from bregman_jax.kernels.geometry import Geometry
+from bregman_jax.kernels.potential import Potential, StochasticGradient
+from bregman_jax.prox import BregmanProx
+
+
+class StartProblem(enum.IntEnum):
+    """Why a chain cannot start at a position; the lowest that applies is reported."""
+
+    NONE = 0
+    POSITION = 1
+    DOMAIN = 2
+    PENALTY = 3
+    POTENTIAL = 4
+    GRADIENT = 5
+    ENVELOPE = 6
+
+
+_EXPLANATIONS = {
+    StartProblem.POSITION: "it contains NaN or infinity.",
+    StartProblem.DOMAIN: (
+        "it is on the boundary of the mirror map's domain or outside it, where there is no dual point. "
+        "Start strictly inside, or use bj.sample, which moves such a start inside."
+    ),
+    StartProblem.PENALTY: "the penalty is not finite there. Start at a point that satisfies the constraints.",
+    StartProblem.POTENTIAL: (
+        "potential_fn is NaN or infinite there. Look for NaN or infinity in the data, "
+        "or start where the density is positive."
+    ),
+    StartProblem.GRADIENT: (
+        "the gradient of potential_fn is NaN or infinite there. Look for NaN in the data, or for a nonsmooth "
+        "term, such as a norm at 0, that belongs in the penalty."
+    ),
+    StartProblem.ENVELOPE: "the envelope's gradient is not finite there. Start inside the domain of prox.mirror.",
+}
+
+
+def first_problem(is_fine: dict[StartProblem, jax.Array]) -> jax.Array:
+    """The code of the lowest failed check."""
+    code = jnp.asarray(StartProblem.NONE.value)
+    for problem in sorted(is_fine, reverse=True):
+        code = jnp.where(is_fine[problem], code, problem.value)
+    return code
+
+
+def raise_start_problem(codes: Any) -> None:
+    """Explain the first nonzero code, if any. There is one code for each chain, or a single one."""
+    codes = np.asarray(codes)
+    if codes.any():
+        chain = int(np.flatnonzero(codes)[0])
+        subject = "Cannot" if codes.all() else f"Chain {chain} cannot"
+        raise ValueError(f"{subject} start at this position: {_EXPLANATIONS[StartProblem(codes.flat[chain])]}")
+
+
+def check_prox(prox: Any) -> None:
+    """Refuse anything but a `BregmanProx` or `None`."""
+    if prox is not None and not isinstance(prox, BregmanProx):
+        raise TypeError(
+            f"prox must be a BregmanProx or None; got {type(prox).__name__}. "
+            "Wrap a penalty as bj.BregmanProx(penalty, smoothing)."
+        )
+
+
+class Kernel(Module):
+    """A Markov kernel for one chain, in BlackJAX's convention.
+
+    A state is a named tuple with `position` (in the user's coordinates), `dual` and `count` (the steps
+    taken so far, int32). An info is a named tuple with `status`, a `Status` code.
+    A subclass defines `start` and `step`.
+    """
+
+    is_exact: ClassVar[bool]
+    """Whether the kernel leaves exp(−f − g) exactly invariant."""
+
+    potential: Potential | StochasticGradient
+    geometry: Geometry
+
+    @abc.abstractmethod
+    def start(self, position: PyTree, dual: PyTree) -> tuple[Any, dict[StartProblem, jax.Array]]:
+        """The state at a point, with `count` 0, and which of the checks on it hold."""
+
+    @abc.abstractmethod
+    def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
+        """Advance one step and return (state, info)."""
+
+    def init(self, position: PyTree, rng_key: jax.Array | None = None) -> Any:
+        """The state at `position`. Outside `jit` and `vmap`, a start that cannot work raises `ValueError`."""
+        return _raising(*checked_start(self, as_position(position), None, np.int32(0)))
+
+    def refresh(self, state: Any) -> Any:
+        """Recompute what `state` caches, and keep its count. Call it after changing the potential or mirror map."""
+        return _raising(*checked_start(self, as_position(state.position), state.dual, state.count))
+
+    def probe(self, position: PyTree) -> PyTree:
+        """Numbers that tell this kernel's functions apart from others; checkpoints compare them."""
+        return self.potential.probe(position), self.geometry.to_dual(position)
+
+
+@jax.jit
+def checked_start(kernel: Kernel, position: PyTree, dual_hint: PyTree, count: jax.Array) -> tuple[Any, jax.Array]:
+    """A state and its `StartProblem` code."""
+    dual = kernel.geometry.dual_of(position, dual_hint)
+    state, checks = kernel.start(position, dual)
+    in_domain = kernel.geometry.contains(position) & all_finite(dual) & checks.get(StartProblem.DOMAIN, True)
+    checks = {**checks, StartProblem.POSITION: all_finite(position), StartProblem.DOMAIN: in_domain}
+    return state._replace(count=count), first_problem(checks)
+
+
+def _raising(state: Any, problem: jax.Array) -> Any:
+    if is_concrete(problem):
+        raise_start_problem(problem)
+    return state

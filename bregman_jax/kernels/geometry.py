@@ -1,0 +1,70 @@
+"""Mirror maps applied across the leaves of a position."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._inputs import PyTree
+from bregman_jax._linalg import epsilon
+from bregman_jax._trees import for_each_leaf, parts_of, select, shaped_like
+from bregman_jax.mirrors import Euclidean, MirrorMap
+
+
+class Geometry(eqx.Module):
+    """One mirror map for every leaf, or a pytree of them in which `None` is Euclidean."""
+
+    mirror: PyTree
+
+    def __check_init__(self) -> None:
+        parts_of(self.mirror, MirrorMap, "mirror")
+
+    def _each(self, method: Any, tree: PyTree, *others: PyTree) -> list[Any]:
+        mirrors = for_each_leaf(self.mirror, tree, MirrorMap, "mirror", Euclidean())
+        return [method(*row) for row in zip(mirrors, *map(jax.tree.leaves, (tree, *others)), strict=True)]
+
+    def _map(self, method: Any, tree: PyTree, *others: PyTree) -> PyTree:
+        return shaped_like(tree, self._each(method, tree, *others))
+
+    @property
+    def has_restricted_dual(self) -> bool:
+        return any(part is not None and part.has_restricted_dual for part in parts_of(self.mirror, MirrorMap, "mirror"))
+
+    def to_dual(self, position: PyTree) -> PyTree:
+        return self._map(lambda mirror, x: mirror.grad(x), position)
+
+    def to_position(self, dual: PyTree) -> PyTree:
+        return self._map(lambda mirror, y: mirror.conjugate_grad(y), dual)
+
+    def normalize(self, dual: PyTree) -> PyTree:
+        return self._map(lambda mirror, y: mirror.normalize_dual(y), dual)
+
+    def contains(self, position: PyTree) -> jax.Array:
+        return jnp.all(jnp.stack(self._each(lambda mirror, x: mirror.contains(x), position)))
+
+    def log_det(self, position: PyTree, dual: PyTree) -> jax.Array:
+        """log det ∇²φ(x)."""
+        return sum(self._each(lambda mirror, x, y: mirror.hessian(x, y).log_det(), position, dual))
+
+    def color(self, position: PyTree, dual: PyTree, noise: PyTree) -> PyTree:
+        """Give standard normal noise the covariance ∇²φ(x)."""
+        return self._map(lambda mirror, x, y, v: mirror.hessian(x, y).sqrt_product(v), position, dual, noise)
+
+    def squared_length(self, position: PyTree, dual: PyTree, move: PyTree) -> jax.Array:
+        """⟨move, ∇²φ*(y) move⟩."""
+        return sum(self._each(lambda mirror, x, y, v: jnp.sum(v * mirror.hessian(x, y).solve(v)), position, dual, move))
+
+    def limits(self, position: PyTree) -> list[tuple[Any, Any]]:
+        """For each leaf, the lowest and highest value that its coordinates can take."""
+        return self._each(lambda mirror, x: mirror.limits(x.dtype), position)
+
+    def dual_of(self, position: PyTree, hint: PyTree) -> PyTree:
+        """The dual point. `hint` is kept if it still maps to the position, as it may hold more digits."""
+        dual = self.to_dual(position)
+        if hint is None or jax.tree.map(jnp.shape, hint) != jax.tree.map(jnp.shape, dual):
+            return dual
+        hint = jax.tree.map(lambda old, new: old.astype(new.dtype), hint, dual)
+        pairs = zip(jax.tree.leaves(self.to_position(hint)), jax.tree.leaves(position), strict=True)
+        agrees = [jnp.all(jnp.abs(a - x) <= 8 * epsilon(x) * jnp.abs(x)) for a, x in pairs]
+        return select(jnp.all(jnp.stack(agrees)), hint, dual)

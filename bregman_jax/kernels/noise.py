@@ -1,0 +1,137 @@
+"""Counter-based noise: Threefry-2x32 (Salmon et al., 2011) unrolled, and the Box–Muller transform.
+
+On CPU, JAX runs Threefry's rounds as a loop and inverts the error function; together they cost more
+than the rest of a Langevin step. The bits here are those of JAX's own Threefry.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._inputs import PyTree
+from bregman_jax._trees import shaped_like
+
+Words = tuple[jax.Array, jax.Array]
+
+# The first counter word names the use. jax.random counts from 0 there, so it never meets these.
+_CHAIN_STREAM, _STEP_STREAM, _UNIFORM_STREAM, _FIRST_NORMAL_STREAM = (0x80000000 + index for index in range(4))
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_VECTOR_WIDTH = 8
+
+
+def _threefry(key: Any, stream: Any, counter: Any) -> Any:
+    word = np.uint32
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ word(0x1BD11BDA))
+    a, b = key[0] + stream, key[1] + counter
+    for group in range(5):
+        for rotation in _ROTATIONS[group % 2]:
+            a = a + b
+            b = ((b << word(rotation)) | (b >> word(32 - rotation))) ^ a
+        a, b = a + schedule[(group + 1) % 3], b + (schedule[(group + 2) % 3] + word(group + 1))
+    return a, b
+
+
+threefry = jax.jit(_threefry)
+"""Encrypt the pair (stream, counter) with a key of two words; `jit` makes repeated tracing cheap."""
+
+
+def key_words(key: Any) -> jax.Array:
+    """Two 32-bit words from a typed key or an old `PRNGKey`."""
+    dtype = getattr(key, "dtype", None)
+    is_typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not is_typed and dtype != np.uint32:
+        raise TypeError(f"key must come from jax.random.key(seed); got {type(key).__name__}.")
+    words = jax.random.key_data(key) if is_typed else key
+    if words.ndim != 1:
+        raise ValueError(f"key must be a single key; got an array of shape {key.shape}.")
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+
+
+def _as_key(words: Words) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def chain_words(words: np.ndarray, num_chains: int) -> np.ndarray:
+    """The key of each chain, on the host, as an array of shape (num_chains, 2)."""
+    key = np.broadcast_to(np.asarray(words)[:, None], (2, num_chains))
+    return np.stack(_threefry(key, np.uint32(_CHAIN_STREAM), np.arange(num_chains, dtype=np.uint32)), axis=1)
+
+
+def step_key(words: jax.Array, step_index: jax.Array) -> jax.Array:
+    """The key that a chain uses for one step."""
+    return _as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))
+
+
+def _stored(compute: Callable[[], jax.Array]) -> jax.Array:
+    """Evaluate `compute` into memory once.
+
+    XLA's CPU compiler would otherwise copy the generator into every loop that reads the noise. It does
+    not fuse across a conditional, and the barrier hides that this one is constant.
+    """
+
+    def behind_conditional() -> jax.Array:
+        result = jax.eval_shape(compute)
+        always = jax.lax.optimization_barrier(jnp.asarray(True))
+        return jax.lax.cond(always, compute, lambda: jnp.zeros(result.shape, result.dtype))
+
+    return jax.lax.platform_dependent(cpu=behind_conditional, default=compute)
+
+
+def _unit_interval(bits: jax.Array) -> jax.Array:
+    """A float32 in (0, 1] from the upper 31 bits; small values keep them all."""
+    return ((bits >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
+
+
+def _taylor(square: jax.Array, first_power: int) -> jax.Array:
+    total: Any = 0.0
+    for power in range(first_power + 12, first_power - 1, -2):
+        total = 1 / math.factorial(power) - square * total
+    return total
+
+
+@jax.jit
+def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two independent float32 normals from two random words. They reach 6.6 standard deviations."""
+    radius = jnp.sqrt(-2 * jnp.log(_unit_interval(a)))
+    # The angle covers half a turn, where series are exact to rounding; the spare bit picks the half.
+    radius = jnp.where(a & 1, -radius, radius)
+    angle = jax.lax.bitcast_convert_type(b, np.int32).astype(np.float32) * (math.pi * 2.0**-32)
+    return radius * _taylor(angle * angle, 0), radius * angle * _taylor(angle * angle, 1)
+
+
+def _normal(words: jax.Array, stream: Any, like: jax.Array) -> jax.Array:
+    if like.dtype != np.float32:
+        key = _as_key(threefry(words, stream, np.uint32(0)))
+        return _stored(lambda: jax.random.normal(key, like.shape, like.dtype))
+    num_pairs = math.ceil(like.size / 2)
+    if num_pairs > _VECTOR_WIDTH // 2:
+        num_pairs += -num_pairs % _VECTOR_WIDTH
+
+    def pairs() -> jax.Array:
+        # Both members of a pair come from one counter, which the compiler then encrypts only once.
+        counter, member = (jax.lax.broadcasted_iota(np.uint32, (num_pairs, 2), axis) for axis in (0, 1))
+        return jnp.where(member == 0, *box_muller(*threefry(words, stream, counter)))
+
+    return _stored(pairs).ravel()[: like.size].reshape(like.shape)
+
+
+def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
+    """Standard normals shaped like `tree`, independent between leaves and between values of `draw`."""
+    words, leaves = key_words(key), jax.tree.leaves(tree)
+    first_stream = np.uint32(_FIRST_NORMAL_STREAM) + jnp.asarray(draw * len(leaves)).astype(np.uint32)
+    return shaped_like(tree, (_normal(words, first_stream + index, leaf) for index, leaf in enumerate(leaves)))
+
+
+def uniform(key: jax.Array, dtype: Any) -> jax.Array:
+    """One number in (0, 1], independent of `normal_like` with the same key."""
+    words = key_words(key)
+    return _stored(lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0])).astype(dtype)
+
+
+def derived_key(key: jax.Array) -> jax.Array:
+    """A key for a user's own randomness, independent of the noise that `key` gives here."""
+    return _as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), np.uint32(1)))

@@ -1,0 +1,122 @@
+"""The smooth part f of the potential, and noisy estimates of its gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._functions import Function
+from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._trees import dtype_of
+from bregman_jax.kernels.noise import derived_key
+
+
+@jax.jit
+def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
+    dtype = dtype_of(position)
+
+    def scalar(position: PyTree) -> jax.Array:
+        value = fn.in_dtype(dtype)(position)
+        if value is None or isinstance(value, tuple | list | dict) or np.shape(value) != ():
+            got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+            raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
+        return jnp.asarray(value).astype(dtype)
+
+    return jax.value_and_grad(scalar)(position)
+
+
+class Potential(eqx.Module):
+    """A user's `potential_fn`; `None` means f = 0."""
+
+    fn: Function | None
+
+    def __init__(self, potential_fn: Callable[[PyTree], Any] | None) -> None:
+        if isinstance(potential_fn, StochasticGradient):
+            raise TypeError(
+                "A StochasticGradient works only with ula, myula, hrlmc, mla, bmumla, bmmmla and skrock. "
+                "Pass the full potential_fn here."
+            )
+        self.fn = None if potential_fn is None else Function(potential_fn, "potential_fn")
+
+    def value_and_grad(self, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """f(x) and ∇f(x), in the position's dtype."""
+        if self.fn is None:
+            return jnp.zeros((), dtype_of(position)), jax.tree.map(jnp.zeros_like, position)
+        return _value_and_grad(self.fn, position)
+
+    def gradient(self, key: jax.Array, position: PyTree) -> PyTree:
+        """∇f(x); the key is for the sake of `StochasticGradient`."""
+        return self.value_and_grad(position)[1]
+
+    def probe(self, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """A value and a gradient that depend on the position alone."""
+        return self.value_and_grad(position)
+
+
+class StochasticGradient(eqx.Module):
+    """An estimate `fn(key, position)` of ∇f, for a biased kernel to take in place of `potential_fn`."""
+
+    fn: Function
+
+    def __init__(self, fn: Callable[[jax.Array, PyTree], PyTree]) -> None:
+        self.fn = Function(fn, "StochasticGradient fn")
+
+    def gradient(self, key: jax.Array, position: PyTree) -> PyTree:
+        """The estimate, from a key that is independent of the step's noise."""
+        dtype = dtype_of(position)
+        gradient = self.fn.in_dtype(dtype)(derived_key(key), position)
+        shapes, expected = jax.tree.map(np.shape, gradient), jax.tree.map(np.shape, position)
+        if shapes != expected:
+            raise ValueError(f"StochasticGradient fn returned shapes {shapes} for a position of shapes {expected}.")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gradient)
+
+    def probe(self, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """A value and a gradient that depend on the position alone."""
+        return jnp.zeros((), dtype_of(position)), self.gradient(jax.random.key(0), position)
+
+
+def as_gradient_source(potential_fn: Any) -> Potential | StochasticGradient:
+    """What a biased kernel holds for its `potential_fn` argument."""
+    return potential_fn if isinstance(potential_fn, StochasticGradient) else Potential(potential_fn)
+
+
+def _minibatch_gradient(
+    loss_fn: Function, prior_fn: Function | None, data: PyTree, batch_size: int, key: jax.Array, position: PyTree
+) -> PyTree:
+    num_rows = len(jax.tree.leaves(data)[0])
+    rows = jax.random.randint(key, (batch_size,), 0, num_rows)
+    batch = jax.tree.map(lambda column: column[rows], data)
+
+    def estimate(position: PyTree) -> jax.Array:
+        prior = 0 if prior_fn is None else prior_fn(position)
+        return loss_fn(position, batch) * (num_rows / batch_size) + prior
+
+    return jax.grad(estimate)(position)
+
+
+def minibatch(
+    loss_fn: Callable[[PyTree, PyTree], Any],
+    data: PyTree,
+    batch_size: int,
+    prior_fn: Callable[[PyTree], Any] | None = None,
+) -> StochasticGradient:
+    """The unbiased gradient of loss_fn(x, data) + prior_fn(x), from rows drawn with replacement.
+
+    Args:
+        loss_fn: (position, batch) ↦ the negative log likelihood, **summed** over the batch's rows.
+        data: an array or a pytree of arrays, with one row for each observation.
+        batch_size: the number of rows in each estimate.
+        prior_fn: a smooth negative log prior, which is not rescaled.
+    """
+    data = jax.tree.map(lambda column: column if isinstance(column, jax.Array) else np.asarray(column), data)
+    lengths = {column.shape[:1] for column in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"data must be arrays with the same number of rows; got leading shapes {sorted(lengths)}.")
+    if any(isinstance(column, np.ndarray) and np.isnan(column).any() for column in jax.tree.leaves(data)):
+        raise ValueError("data contains NaN.")
+    prior = None if prior_fn is None else Function(prior_fn, "prior_fn")
+    arguments = Function(loss_fn, "loss_fn"), prior, data, as_count(batch_size, "batch_size")
+    return StochasticGradient(jax.tree_util.Partial(_minibatch_gradient, *arguments))

@@ -1,0 +1,105 @@
+"""What the biased kernels share: their state, their step size and the smoothed gradient."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._functions import Function
+from bregman_jax._inputs import Parameter, PyTree, as_parameter, is_concrete
+from bregman_jax._trees import all_finite, dtype_of, select
+from bregman_jax.kernels.base import Kernel, StartProblem, check_prox
+from bregman_jax.kernels.status import Status
+from bregman_jax.prox import BregmanProx
+
+
+class LangevinState(NamedTuple):
+    """The state of a biased kernel."""
+
+    position: PyTree
+    dual: PyTree
+    count: jax.Array
+    warm_start: Any
+    """Where an iterative prox resumes."""
+
+
+class LangevinInfo(NamedTuple):
+    """What happened in one step of a biased kernel."""
+
+    status: jax.Array
+
+
+class SmoothedGradient(NamedTuple):
+    """∇f + ∇envelope, with what the prox solver reported."""
+
+    gradient: PyTree
+    converged: Any
+    warm_start: Any
+
+
+def as_step_size(step_size: Any) -> Parameter | Function:
+    """A positive scalar, or a schedule from the step's index to one."""
+    if not callable(step_size):
+        return as_parameter(step_size, "step_size", sign="positive", ndim=0)
+    first = step_size(0)
+    if is_concrete(first):
+        as_parameter(first, "step_size(0)", sign="non-negative", ndim=0)
+    return Function(step_size, "step_size")
+
+
+class UnadjustedKernel(Kernel):
+    """A discretised diffusion for exp(−f − envelope), with no accept–reject step."""
+
+    is_exact: ClassVar[bool] = False
+
+    prox: BregmanProx | None
+    step_size: Parameter | Function
+
+    def __check_init__(self) -> None:
+        check_prox(self.prox)
+
+    def _step_size_at(self, count: Any, dtype: Any) -> jax.Array:
+        return jnp.asarray(self.step_size(count) if callable(self.step_size) else self.step_size, dtype)
+
+    def current_step_size(self, state: LangevinState) -> jax.Array:
+        """The step size of the step that leaves `state`."""
+        return self._step_size_at(state.count, dtype_of(state.position))
+
+    def smoothed_gradient(self, key: jax.Array, position: PyTree, warm_start: Any) -> SmoothedGradient:
+        gradient = self.potential.gradient(key, position)
+        if self.prox is None:
+            return SmoothedGradient(gradient, True, None)
+        solution = self.prox.solve(position, warm_start)
+        total = jax.tree.map(jnp.add, gradient, solution.gradient)
+        return SmoothedGradient(total, solution.converged, solution.warm_start)
+
+    def start(self, position: PyTree, dual: PyTree) -> tuple[LangevinState, dict[StartProblem, jax.Array]]:
+        value, gradient = self.potential.probe(position)
+        checks = {StartProblem.POTENTIAL: jnp.isfinite(value), StartProblem.GRADIENT: all_finite(gradient)}
+        warm_start = None
+        if self.prox is not None:
+            warm_start = self.prox.initial_warm_start(position)
+            checks[StartProblem.ENVELOPE] = all_finite(self.prox.solve(position).gradient)
+        return LangevinState(position, dual, jnp.zeros((), np.int32), warm_start), checks
+
+    def arrive(
+        self, state: LangevinState, dual: PyTree, drift: SmoothedGradient, left_domain: Any = False
+    ) -> tuple[LangevinState, LangevinInfo]:
+        """End a step at `dual`, or stay put if that point has no position."""
+        dual = self.geometry.normalize(dual)
+        position = self.geometry.to_position(dual)
+        is_finite = all_finite(position)
+        status = jnp.where(drift.converged, Status.OK.value, Status.PROX_NOT_CONVERGED.value)
+        # A bounded map can send an infinite dual point to a finite position.
+        status = jnp.where(is_finite & all_finite(dual), status, Status.NON_FINITE.value)
+        if self.geometry.has_restricted_dual:
+            left_domain |= ~is_finite & all_finite(dual)
+            position, dual = select(left_domain, (state.position, state.dual), (position, dual))
+            status = jnp.where(left_domain, Status.LEFT_DUAL_DOMAIN.value, status)
+        return LangevinState(position, dual, state.count + 1, drift.warm_start), LangevinInfo(status.astype(np.int32))
+
+    def probe(self, position: PyTree) -> PyTree:
+        step_sizes = [self._step_size_at(np.int32(10**power - 1), dtype_of(position)) for power in range(9)]
+        envelope_grad = None if self.prox is None else self.prox.solve(position).gradient
+        return super().probe(position), step_sizes, envelope_grad

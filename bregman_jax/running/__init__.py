@@ -1,0 +1,1 @@
+"""Running many chains: the compiled loop, devices, streaming statistics, checkpoints and results."""

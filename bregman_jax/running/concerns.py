@@ -1,0 +1,124 @@
+"""Cheap checks that turn numerical trouble into sentences with a remedy."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from bregman_jax._inputs import PyTree
+from bregman_jax._trees import dtype_of
+from bregman_jax.adaptation.window import as_rows
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.status import Status
+from bregman_jax.running.moments import Moments
+
+_IN_FLOAT64 = "Work in float64: jax.config.update('jax_enable_x64', True), with a float64 position."
+_SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
+
+_TROUBLES = {
+    Status.NON_FINITE: (
+        "became non-finite (NaN or infinity)",
+        f"Earlier draws are kept; later ones mean nothing. Lower step_size, and check that {_SIGN}.",
+    ),
+    Status.LEFT_DUAL_DOMAIN: (
+        "left the mirror map's dual domain",
+        "The chain stayed in place on such steps, which adds bias. Lower step_size, or use an exact kernel.",
+    ),
+    Status.PROX_NOT_CONVERGED: (
+        "used a prox that had not converged",
+        "Raise the solver's max_iterations, lower the smoothing, or check that the constraints can be met.",
+    ),
+    Status.DIVERGENT: (
+        "had a divergent proposal",
+        "Divergences are rejected, but many can hide part of the target. Declare any constraint as a penalty, "
+        "and lower step_size or raise target_acceptance.",
+    ),
+    Status.TOO_MANY_REFLECTIONS: (
+        "reached the cap on reflections",
+        "Such paths are rejected, which slows mixing. Raise num_warmup, so that the set is rounded better.",
+    ),
+}
+
+
+def concerns_about_steps(status_counts: np.ndarray, first_steps: np.ndarray) -> list[str]:
+    """One sentence for each kind of trouble, naming where it first happened."""
+    concerns = []
+    for status, (event, remedy) in _TROUBLES.items():
+        counts = status_counts[:, status]
+        if counts.any():
+            chain = int(first_steps[:, status].argmin())
+            concerns.append(
+                f"Chain {chain} {event} at step {first_steps[chain, status]}; in all, {counts.sum():,} of "
+                f"{status_counts.sum():,} steps in {np.count_nonzero(counts)} of {len(counts)} chains did. {remedy}"
+            )
+    return concerns
+
+
+def _flat(tree: PyTree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@jax.jit
+def _limits(geometry: Any, position: PyTree) -> list[tuple[Any, Any]]:
+    return geometry.limits(position)
+
+
+def coordinate_limits(kernel: Kernel, position: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest value that each coordinate can take; they are equal where it is fixed."""
+    pairs = list(zip(_limits(kernel.geometry, position), jax.tree.leaves(position), strict=True))
+    lowest, highest = (_flat([np.broadcast_to(ends[side], x.shape) for ends, x in pairs]) for side in (0, 1))
+    return lowest, highest
+
+
+def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Moments, is_free: np.ndarray) -> list[str]:
+    dtype = dtype_of(state.position)
+    resolution, concerns = np.finfo(dtype).eps, []
+    remedy = _IN_FLOAT64 if dtype == np.float32 else "Rescale the problem."
+    size = np.abs(np.median(state.potential))
+    if size * resolution > 0.25:
+        concerns.append(
+            f"potential_fn is about {np.median(state.potential):.1e}, too large for {dtype} to decide acceptance. "
+            f"Check that {_SIGN}, and drop constant terms. {remedy}"
+        )
+    if draws is None:
+        return concerns
+    rows = as_rows(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:8192], draws))
+    lowest, highest = coordinate_limits(kernel, moments.mean)
+    # Draws that the mirror map had to clamp stand for mass that the dtype cannot tell from the bound.
+    clamped = (((rows == lowest) | (rows == highest)) & is_free).sum(axis=0).max()
+    if not getattr(kernel, "walls", ()) and clamped > max(0.002 * len(rows), 10):
+        concerns.append(f"Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}")
+    ordered = np.sort(rows[:2048], axis=0)
+    gaps = np.diff(ordered, axis=0)
+    finest = np.where(gaps > 0, gaps, np.inf).min(axis=0, initial=np.inf)
+    num_moves = np.count_nonzero(np.diff(rows[:2048], axis=0).any(axis=1))
+    if num_moves > 200 and np.any(is_free & (finest > 0.1 * ordered.std(axis=0, dtype=np.float64))):
+        concerns.append(
+            f"Some coordinates take only a few distinct values: {dtype} cannot resolve their spread. "
+            f"Shift them towards 0, or remove bounds that are far from the mass. {remedy}"
+        )
+    return concerns
+
+
+def concerns_about_draws(
+    kernel: Kernel, state: Any, draws: PyTree, info: Any, moments: Moments, num_draws: int
+) -> list[str]:
+    """Signs that an exact kernel's draws are not what they seem. `Result.summary` looks harder."""
+    if not kernel.is_exact or num_draws < 50:
+        return []
+    lowest, highest = coordinate_limits(kernel, moments.mean)
+    is_free = lowest < highest
+    concerns = _precision_concerns(kernel, state, draws, moments, is_free)
+    accepted = info.is_accepted.reshape(len(info.is_accepted), -1).mean(axis=1)
+    if accepted.min() < 0.02:
+        concerns.append(
+            f"Chain {accepted.argmin()} is stuck: it accepted {accepted.min():.1%} of its proposals. "
+            "Lower step_size or raise target_acceptance."
+        )
+    rhat = np.fmax.reduce(_flat(moments.rhat)[is_free], initial=0)
+    if rhat > 1.2:
+        concerns.append(
+            f"The chains disagree (R-hat {rhat:.2f}), so the draws do not yet represent the target. "
+            f"Run longer, and check that {_SIGN}."
+        )
+    return concerns

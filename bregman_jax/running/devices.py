@@ -1,0 +1,81 @@
+"""Spreading chains over devices and hosts."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from bregman_jax._inputs import PyTree, as_count
+
+CHAINS = PartitionSpec("chains")
+SHARED = PartitionSpec()
+
+
+def _choose(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:
+    available = jax.devices()
+    if devices is None:
+        chosen = available
+    elif isinstance(devices, Sequence):
+        chosen = list(devices)
+        if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+            raise TypeError(f"devices must be a count or a list of JAX devices; got {devices!r}.")
+    elif as_count(devices, "devices") > len(available):
+        raise ValueError(
+            f"devices={devices}, but JAX sees {len(available)}. For several CPU devices, call "
+            "jax.config.update('jax_num_cpu_devices', n) before any other use of JAX."
+        )
+    else:
+        chosen = available[:devices]
+    # Every host must take part in a computation that spans hosts, even with nothing to do.
+    return chosen if len({device.process_index for device in chosen}) > 1 else chosen[:num_chains]
+
+
+class Placement:
+    """Splits the chain axis evenly, padding it with copies of the last chain that are dropped again."""
+
+    def __init__(self, devices: int | Sequence[Any] | None, num_chains: int) -> None:
+        chosen = _choose(devices, num_chains)
+        self.mesh = Mesh(np.array(chosen), ("chains",), axis_types=(AxisType.Auto,))
+        self.num_chains = num_chains
+        self.spans_hosts = len({device.process_index for device in chosen}) > 1
+        self.is_leader = not self.spans_hosts or jax.process_index() == 0
+        self._padded = math.ceil(num_chains / len(chosen)) * len(chosen)
+        self._shared: dict[int, tuple[Any, jax.Array]] = {}
+
+    def _put(self, value: Any, spec: PartitionSpec) -> jax.Array:
+        sharding = NamedSharding(self.mesh, spec)
+        if not self.spans_hosts:
+            return jax.device_put(value, sharding)
+        array = np.asarray(value, jax.dtypes.canonicalize_dtype(np.result_type(value)))
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    def split(self, tree: PyTree) -> PyTree:
+        """Place arrays that have a leading chain axis."""
+        rows = np.minimum(np.arange(self._padded), self.num_chains - 1)
+        return jax.tree.map(lambda leaf: self._put(np.asarray(leaf)[rows], CHAINS), tree)
+
+    def share(self, tree: PyTree) -> PyTree:
+        """Copy arrays to every device. Those that the last call placed are not sent again."""
+        leaves, structure = jax.tree.flatten(tree)
+        self._shared = {id(leaf): self._shared.get(id(leaf)) or (leaf, self._put(leaf, SHARED)) for leaf in leaves}
+        return structure.unflatten(self._shared[id(leaf)][1] for leaf in leaves)
+
+    def gather(self, tree: PyTree, axis: int = 0) -> PyTree:
+        """Bring split arrays to this host, without the padding."""
+        if self.spans_hosts:
+            from jax.experimental.multihost_utils import process_allgather
+
+            tree = process_allgather(tree, tiled=True)
+        real_chains = (slice(None),) * axis + (slice(self.num_chains),)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[real_chains], tree)
+
+    def agree(self, *values: int) -> list[int]:
+        """The largest of each value over the hosts, so that all take the same decision."""
+        if not self.spans_hosts:
+            return list(values)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return np.max(process_allgather(np.array(values, np.int32)), axis=0).tolist()

@@ -1,0 +1,96 @@
+"""What makes two calls the same run, in terms that outlive a process and a JAX version."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bregman_jax._functions import Function
+from bregman_jax._inputs import PyTree
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.running.options import Options, Start
+from bregman_jax.running.store import Arrays, digest
+
+
+def named_arrays(tree: PyTree, prefix: str) -> Arrays:
+    """The leaves, by their paths."""
+    return {prefix + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def from_named_arrays(arrays: Arrays, like: PyTree, prefix: str) -> PyTree:
+    """The inverse of `named_arrays`."""
+    return jax.tree.map_with_path(lambda path, _: arrays[prefix + jax.tree_util.keystr(path)], like)
+
+
+def _describe(node: Any, path: str) -> dict[str, Any]:
+    """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
+    if isinstance(node, Function):
+        return _describe([leaf for leaf in node.data if leaf is not None], path)
+    if isinstance(node, eqx.Module):
+        children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {path: type(node).__name__} | _describe_all(children)
+    if node is None or isinstance(node, str | int):
+        return {path: node}
+    if isinstance(node, float | np.ndarray | np.generic | jax.Array):
+        array = np.asarray(node)
+        return {path: array.item() if array.ndim == 0 and np.isfinite(array) else digest({"": array})}
+    children_with_paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if len(children_with_paths) == 1 and children_with_paths[0][1] is node:
+        return {path: type(node).__name__}
+    return _describe_all({path + jax.tree_util.keystr(key): child for key, child in children_with_paths})
+
+
+def _describe_all(nodes: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for path, node in nodes.items() for key, value in _describe(node, path).items()}
+
+
+def identify(subject: dict[str, Any], start: Start, options: Options) -> dict[str, Any]:
+    """The facts that a resumed run must share with the stored one. `subject` is the kernel or the target."""
+    layout = {name: [array.dtype.name, *array.shape[1:]] for name, array in named_arrays(start.positions, "x").items()}
+    return {
+        "call": sorted(subject),
+        "key": options.words.tolist(),
+        "num_chains": start.num_chains,
+        "position shape": layout,
+        "initial position": digest(named_arrays(start.positions, "x")),
+        "first step": start.first_step,
+        "num_warmup": options.num_warmup,
+        "thin": options.thin,
+        "keep_draws": options.keep_draws,
+        "streams statistics": options.statistics is not None,
+    } | _describe_all(subject)
+
+
+def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """Name the first stored fact that differs now. Facts that only a later release records are ignored."""
+    for name, value in stored.items():
+        now = current.get(name)
+        # An estimated step size may differ in its last digits on another machine.
+        is_close = isinstance(value, float) and isinstance(now, float) and np.isclose(value, now, rtol=1e-6, atol=0)
+        if value != now and not is_close:
+            is_checksum = isinstance(value, str) and len(value) == 64
+            return name if is_checksum else f"{name} ({value} there, {now} here)"
+    return None
+
+
+@jax.jit
+def _probe(kernel: Kernel, statistics: Function | None, position: PyTree) -> dict[str, PyTree]:
+    return {"kernel": kernel.probe(position), "statistics": None if statistics is None else statistics(position)}
+
+
+def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> Arrays:
+    """What the user's functions return at the first chain's position."""
+    return named_arrays(_probe(kernel, statistics, jax.tree.map(lambda leaf: leaf[0], positions)), "probe")
+
+
+def first_changed_probe(stored: Arrays, current: Arrays) -> str | None:
+    """Say which function now behaves differently, beyond rounding."""
+    stored = {name: value for name, value in stored.items() if name.startswith("probe")}
+    for name in sorted(stored.keys() | current.keys()):
+        old, new = (np.asarray(side.get(name, []), np.float64) for side in (stored, current))
+        scale = np.abs(old[np.isfinite(old)]).max(initial=0)
+        if old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=1e-4 * scale, equal_nan=True):
+            return "statistics" if "statistics" in name else "kernel (its potential_fn, data or another function)"
+    return None

@@ -1,0 +1,95 @@
+"""Means, variances and R-hat, from running sums or from stored draws."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._inputs import PyTree
+
+
+class Moments(NamedTuple):
+    """Summaries over all chains and draws; each field has the structure of the quantity summarised."""
+
+    mean: PyTree
+    variance: PyTree
+    rhat: PyTree
+    """Gelman and Rubin's ratio on whole chains, without splitting or ranks. NaN for a single chain."""
+
+
+class RunningMoments(NamedTuple):
+    """Welford's recurrence with Kahan's compensation, so that float32 keeps up over any number of draws."""
+
+    mean: Any
+    mean_error: Any
+    squares: Any
+    squares_error: Any
+
+    def add(self, value: jax.Array, count: jax.Array) -> "RunningMoments":
+        """Include the `count`-th value."""
+        count = count.astype(self.mean.dtype)
+        deviation = (value.astype(self.mean.dtype) - self.mean) + self.mean_error
+        return RunningMoments(
+            *_compensated_sum(self.mean, self.mean_error, deviation / count),
+            *_compensated_sum(self.squares, self.squares_error, deviation * deviation * (1 - 1 / count)),
+        )
+
+
+def _compensated_sum(total: jax.Array, error: jax.Array, term: jax.Array) -> tuple[jax.Array, jax.Array]:
+    term = term - error
+    new_total = total + term
+    return new_total, (new_total - total) - term
+
+
+def _is_running(node: Any) -> bool:
+    return isinstance(node, RunningMoments)
+
+
+def empty_moments(like: PyTree, num_chains: int, dtype: Any) -> PyTree:
+    """Running moments for each leaf of `like`, with a leading chain axis."""
+    return jax.tree.map(lambda leaf: RunningMoments(*np.zeros((4, num_chains, *leaf.shape), dtype)), like)
+
+
+def add_to_moments(moments: PyTree, values: PyTree, count: jax.Array) -> PyTree:
+    """Include one draw."""
+    return jax.tree.map(lambda m, value: m.add(jnp.asarray(value), count), moments, values, is_leaf=_is_running)
+
+
+def _pool(chain_means: np.ndarray, chain_variances: np.ndarray, count: int, dtype: Any) -> Moments:
+    within, between = chain_variances.mean(axis=0), chain_means.var(axis=0)
+    chains = np.float64(len(chain_means))
+    rhat = np.sqrt((count - 1) / count * (1 + between * (chains / (chains - 1)) / within))
+    return Moments(*(np.asarray(value, dtype) for value in (chain_means.mean(axis=0), within + between, rhat)))
+
+
+def _by_field(summarize: Any, tree: PyTree) -> Moments:
+    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_running)
+    with np.errstate(all="ignore"):
+        summaries = [summarize(leaf) for leaf in leaves]
+    return Moments(*(structure.unflatten(summary[index] for summary in summaries) for index in range(3)))
+
+
+def chain_means(moments: PyTree) -> PyTree:
+    """Each chain's mean."""
+    return jax.tree.map(lambda m: m.mean, moments, is_leaf=_is_running)
+
+
+def finish_moments(moments: PyTree, count: int) -> Moments:
+    """Pool the chains' running moments, on the host."""
+
+    def summarize(running: RunningMoments) -> Moments:
+        mean, mean_error, squares, squares_error = (np.asarray(part, np.float64) for part in running)
+        return _pool(mean - mean_error, (squares - squares_error) / count, count, running.mean.dtype)
+
+    return _by_field(summarize, moments)
+
+
+def moments_of_draws(draws: PyTree) -> Moments:
+    """The same summaries from arrays of shape (chain, draw, ...), one chain at a time to spare memory."""
+
+    def summarize(leaf: np.ndarray) -> Moments:
+        variances = np.stack([chain.var(axis=0, dtype=np.float64) for chain in leaf])
+        return _pool(leaf.mean(axis=1, dtype=np.float64), variances, leaf.shape[1], leaf.dtype)
+
+    return _by_field(summarize, draws)

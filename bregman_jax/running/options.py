@@ -1,0 +1,148 @@
+"""The options that `run`, `sample` and `warmup` share, checked once."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bregman_jax._functions import Function
+from bregman_jax._inputs import PyTree, as_count, as_parameter, as_position, is_concrete
+from bregman_jax.kernels.noise import key_words
+from bregman_jax.running.chains import num_bytes
+from bregman_jax.running.loop import NEVER
+
+_INFO_BYTES = 32
+
+
+class Start(NamedTuple):
+    """Where the chains begin. The trees have a leading chain axis and live on the host."""
+
+    positions: PyTree
+    dual_hints: PyTree
+    first_step: int
+
+    @property
+    def num_chains(self) -> int:
+        return len(jax.tree.leaves(self.positions)[0])
+
+
+class Options(NamedTuple):
+    """See `run`."""
+
+    words: np.ndarray
+    num_draws: int
+    num_warmup: int
+    thin: int
+    keep_draws: bool
+    statistics: Function | None
+    progress: bool
+    checkpoint: Path | None
+    checkpoint_interval: float
+    devices: Any
+
+
+def refuse_tracers(*arguments: Any) -> None:
+    """The runner steers from the host, so it cannot itself be traced."""
+    if not is_concrete(arguments):
+        raise TypeError(
+            "bj.run, bj.sample and bj.warmup cannot run under jit, vmap or grad; they compile their own loop. "
+            "Inside a transformation, use kernel.init and kernel.step."
+        )
+
+
+def resolve_start(
+    initial_position: PyTree, initial_positions: PyTree, state: Any, num_chains: Any, default: int
+) -> Start:
+    """Turn whichever of the three ways to start was used into one start for each chain."""
+    if sum(given is not None for given in (initial_position, initial_positions, state)) != 1:
+        raise ValueError("Give exactly one of initial_position, initial_positions (one for each chain) and state.")
+    num_chains = None if num_chains is None else as_count(num_chains, "num_chains")
+    if initial_position is not None:
+        if hasattr(initial_position, "position") and hasattr(initial_position, "dual"):
+            raise TypeError("initial_position is a kernel's state; pass it as state=.")
+        position = jax.tree.map(np.asarray, as_position(initial_position, "initial_position"))
+        count = num_chains or default
+        return Start(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), position), None, 0)
+    name, duals, first_step = "initial_positions", None, 0
+    if state is not None:
+        if not all(hasattr(state, field) for field in ("position", "dual", "count")):
+            raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
+        name, first_step = "state", int(np.max(state.count))
+        initial_positions, duals = jax.tree.map(np.asarray, (state.position, state.dual))
+        if np.ndim(state.count) == 0:
+            initial_positions, duals = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (num_chains or 1, *leaf.shape)), (initial_positions, duals)
+            )
+    positions = jax.tree.map(np.asarray, as_position(initial_positions, name))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
+    if {shape[:1] for shape in shapes} != {(num_chains or (shapes[0] or (0,))[0],)}:
+        expected = "a common leading chain axis" if num_chains is None else f"a leading axis of num_chains={num_chains}"
+        raise ValueError(f"{name} must have {expected}; got shapes {shapes}.")
+    return Start(positions, duals, first_step)
+
+
+def _apply_each(functions: dict[str, Function], position: PyTree) -> dict[str, PyTree]:
+    return {name: fn(position) for name, fn in functions.items()}
+
+
+def _as_statistics(statistics: Any) -> Function | None:
+    if isinstance(statistics, Mapping):
+        functions = {name: Function(fn, f"statistics[{name!r}]") for name, fn in statistics.items()}
+        statistics = jax.tree_util.Partial(_apply_each, functions)
+    return None if statistics is None else Function(statistics, "statistics")
+
+
+def _memory_bytes() -> float:
+    limits = [float("inf")]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container_limit = Path("/sys/fs/cgroup/memory.max")
+    if os.access(container_limit, os.R_OK) and container_limit.read_text().strip().isdigit():
+        limits.append(int(container_limit.read_text()))
+    return min(limits)
+
+
+def resolve_options(
+    key: jax.Array,
+    start: Start,
+    *,
+    num_draws: int,
+    num_warmup: int,
+    thin: int = 1,
+    keep_draws: bool = True,
+    statistics: Callable[[PyTree], PyTree] | Mapping[str, Callable[[PyTree], PyTree]] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    devices: Any = None,
+) -> Options:
+    """Check the options, and refuse a run that cannot finish."""
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}.")
+    options = Options(
+        np.asarray(key_words(key)),
+        num_draws,
+        as_count(num_warmup, "num_warmup", minimum=0),
+        as_count(thin, "thin"),
+        bool(keep_draws),
+        _as_statistics(statistics),
+        bool(progress),
+        None if checkpoint is None else Path(checkpoint).expanduser().resolve(),
+        float(as_parameter(checkpoint_interval, "checkpoint_interval", sign="non-negative", ndim=0)),
+        devices,
+    )
+    needed = num_draws * (num_bytes(start.positions) + _INFO_BYTES * start.num_chains)
+    if keep_draws and needed > 0.8 * _memory_bytes():
+        raise ValueError(
+            f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {_memory_bytes() / 2**30:,.0f}. "
+            "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
+        )
+    if start.first_step + options.num_warmup + num_draws * options.thin >= NEVER:
+        raise ValueError(
+            f"A chain can take at most {NEVER:,} steps. Lower num_draws or thin, or continue with a new key from "
+            "initial_positions=state.position."
+        )
+    return options

@@ -1,0 +1,91 @@
+"""Running a kernel that the user built."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from bregman_jax._inputs import PyTree, as_count
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.running.identity import identify
+from bregman_jax.running.job import Job
+from bregman_jax.running.options import refuse_tracers, resolve_options, resolve_start
+from bregman_jax.running.result import Result
+
+
+def warn_of_concerns(result: Result) -> Result:
+    """Issue the result's concerns as warnings that point at the user's call."""
+    for concern in result.concerns:
+        warnings.warn(concern, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def run(
+    key: jax.Array,
+    kernel: Kernel,
+    initial_position: PyTree = None,
+    *,
+    num_draws: int = 1000,
+    num_chains: int | None = None,
+    num_warmup: int = 0,
+    thin: int = 1,
+    initial_positions: PyTree = None,
+    state: Any = None,
+    keep_draws: bool = True,
+    statistics: Any = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    devices: int | Sequence[Any] | None = None,
+) -> Result:
+    """Run a kernel on many chains.
+
+    The noise depends on the key, the chain's index and the step's index alone. A longer run therefore
+    starts with a shorter one's draws, and continuing from a state never replays noise.
+
+    Args:
+        key: a JAX random key, typed or not.
+        kernel: any kernel of this library.
+        initial_position: where every chain starts.
+        num_draws: the draws to keep from each chain.
+        num_chains: by default 1, or as many as `initial_positions` or `state` holds.
+        num_warmup: steps to take and discard first. Nothing is tuned.
+        thin: the steps from one draw to the next.
+        initial_positions: a start for each chain, along a leading axis.
+        state: a result's `state`, to continue from.
+        keep_draws: if False, only streaming moments are kept, in memory that does not grow.
+        statistics: a function of the position, or a dict of them, whose moments are streamed over the draws.
+        progress: whether to show a progress bar.
+        checkpoint: a folder to save to. Repeating the call resumes; a larger `num_draws` extends.
+        checkpoint_interval: the seconds between saves. The end of the run and Ctrl-C also save.
+        devices: a count or a list of devices to split the chains over; by default all of `jax.devices()`.
+
+    >>> kernel = bj.ula(lambda x: jnp.sum(x**2) / 2, step_size=0.1)
+    >>> result = bj.run(jax.random.key(0), kernel, jnp.zeros(3), num_chains=4, num_draws=50)
+    >>> result.draws.shape
+    (4, 50, 3)
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"kernel must be a kernel such as bj.bmumla(...); got {type(kernel).__name__}. "
+            "To pass a potential_fn and a penalty, use bj.sample."
+        )
+    refuse_tracers(key, kernel, initial_position, initial_positions, state)
+    start = resolve_start(initial_position, initial_positions, state, num_chains, default=1)
+    options = resolve_options(
+        key,
+        start,
+        num_draws=as_count(num_draws, "num_draws"),
+        num_warmup=num_warmup,
+        thin=thin,
+        keep_draws=keep_draws,
+        statistics=statistics,
+        progress=progress,
+        checkpoint=checkpoint,
+        checkpoint_interval=checkpoint_interval,
+        devices=devices,
+    )
+    identity = None if checkpoint is None else identify({"kernel": kernel}, start, options)
+    return warn_of_concerns(Job(kernel, start, options, identity).execute())

@@ -1,0 +1,111 @@
+"""The table that `Result.summary` returns."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from bregman_jax import diagnostics
+from bregman_jax._inputs import as_count
+from bregman_jax._trees import leaf_names
+from bregman_jax.kernels.status import Status
+from bregman_jax.running.concerns import coordinate_limits
+
+if TYPE_CHECKING:
+    from bregman_jax.running.result import Result
+
+_MAX_RHAT = 1.01
+_MIN_ESS = 400
+_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f", "mcse": ".2g"}
+
+
+class Summary(str):
+    """The printed summary, which also carries its numbers."""
+
+    names: list[str]
+    """One for each coordinate."""
+    columns: dict[str, np.ndarray]
+    """For each column of the table, its value at every coordinate, shown or not."""
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _columns(result: "Result") -> dict[str, np.ndarray]:
+    trees = {"mean": result.mean, "sd": jax.tree.map(np.sqrt, result.variance)}
+    if result.draws is None:
+        trees["rhat"] = result.rhat
+    else:
+        with np.errstate(invalid="ignore"):
+            for name, level in (("5%", 0.05), ("95%", 0.95)):
+                trees[name] = [np.quantile(leaf, level, axis=(0, 1)) for leaf in jax.tree.leaves(result.draws)]
+        trees["mcse"] = diagnostics.mcse(result.draws)
+        trees["ess_bulk"] = diagnostics.ess_bulk(result.draws)
+        trees["ess_tail"] = diagnostics.ess_tail(result.draws)
+        trees["rhat"] = diagnostics.rhat(result.draws)
+    return {name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) for name, tree in trees.items()}
+
+
+def _mixing_warnings(
+    result: "Result", names: list[str], columns: dict[str, np.ndarray], is_free: np.ndarray
+) -> list[str]:
+    def worst(badness: np.ndarray) -> int:
+        return int(np.argmax(np.where(is_free, np.nan_to_num(badness, nan=-np.inf), -np.inf)))
+
+    found = []
+    rhat, index = columns["rhat"], worst(columns["rhat"])
+    if rhat[index] > _MAX_RHAT:
+        found.append(f"Poor mixing: R-hat is {rhat[index]:.3f} at {names[index]}, above {_MAX_RHAT}. Run longer.")
+    if result.draws is None:
+        if len(result.state.count) == 1:
+            found.append("Mixing was not checked: without stored draws, R-hat needs at least two chains.")
+        return found
+    ess = np.minimum(columns["ess_bulk"], columns["ess_tail"])
+    index = worst(-ess)
+    if ess[index] < _MIN_ESS:
+        found.append(f"Poor mixing: ESS is {ess[index]:.0f} at {names[index]}, below {_MIN_ESS}. Run longer.")
+    undefined = np.flatnonzero(is_free & np.isnan(ess))
+    if len(undefined):
+        found.append(f"ESS and R-hat are undefined at {names[undefined[0]]}: too few draws, constant or not finite.")
+    leaves = [leaf.reshape(len(leaf), result.num_draws, -1) for leaf in jax.tree.leaves(result.draws)]
+    stuck = np.flatnonzero(np.all([(leaf == leaf[:, :1]).all(axis=(1, 2)) for leaf in leaves], axis=0))
+    if len(stuck) and result.num_draws > 1:
+        found.append(f"Chains {stuck.tolist()} are stuck: they never moved.")
+    return found
+
+
+def _heading(result: "Result") -> list[str]:
+    name, size = type(result.kernel).__name__, f"{len(result.state.count)} chains × {result.num_draws} draws"
+    if not result.kernel.is_exact:
+        return [f"{name}, a biased kernel: its draws carry smoothing and step-size error. {size}."]
+    acceptance, divergences = np.mean(result.info.acceptance_rate), result.status_counts[Status.DIVERGENT].sum()
+    return [f"{name}, an exact kernel. {size}; acceptance {acceptance:.2f}; {divergences} divergences."]
+
+
+def summarize(result: "Result", max_rows: int) -> Summary:
+    """Tabulate the first `max_rows` coordinates, and check all of them."""
+    max_rows = as_count(max_rows, "max_rows", minimum=0)
+    if result.num_draws == 0:
+        raise ValueError("This result has no draws to summarise; continue it with bj.run(key, kernel, state=state).")
+    names = [
+        f"{name}{list(index)}" if index else name
+        for name, leaf in zip(leaf_names(result.mean), jax.tree.leaves(result.mean), strict=True)
+        for index in np.ndindex(leaf.shape)
+    ]
+    columns = _columns(result)
+    lowest, highest = coordinate_limits(result.kernel, result.mean)
+    warnings = [*result.concerns, *_mixing_warnings(result, names, columns, lowest < highest)]
+
+    width = max(map(len, names[:max_rows]), default=0)
+    lines = [*_heading(result), "", " " * width + "".join(f"{name:>11}" for name in columns)]
+    for row, name in enumerate(names[:max_rows]):
+        cells = [f"{values[row]:>11{_FORMATS.get(column, '.4g')}}" for column, values in columns.items()]
+        lines.append(f"{name:<{width}}" + (cells[0] + "    (fixed)" if lowest[row] == highest[row] else "".join(cells)))
+    if len(names) > max_rows:
+        lines.append(f"... and {len(names) - max_rows} more coordinates, all checked")
+    lines += ["", *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in warnings)]
+    summary = Summary("\n".join(lines).rstrip())
+    summary.names, summary.columns, summary.warnings = names, columns, warnings
+    return summary
