@@ -1,6 +1,6 @@
 """Samplers for densities exp(−f − g), where g is nonsmooth or a constraint."""
 
-from bregman_jax import diagnostics, mirrors, penalties
+from bregman_jax import diagnostics, interop, mirrors, penalties, plot, theory
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.hmc import mirror_hmc
 from bregman_jax.kernels.langevin import bmumla, hrlmc, myula, ula
@@ -28,6 +28,7 @@ __all__ = [
     "diagnostics",
     "estimate_lipschitz",
     "hrlmc",
+    "interop",
     "minibatch",
     "mirror_hmc",
     "mirror_mala",
@@ -35,10 +36,12 @@ __all__ = [
     "mla",
     "myula",
     "penalties",
+    "plot",
     "register_prox_rule",
     "run",
     "sample",
     "skrock",
+    "theory",
     "ula",
     "warmup",
 ]

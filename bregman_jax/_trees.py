@@ -63,6 +63,15 @@ def leaf_names(tree: PyTree, root: str = "x") -> list[str]:
     return names
 
 
+def coordinate_names(position: PyTree) -> list[str]:
+    """A name such as `w[0, 2]` for each coordinate, in flattened order."""
+    return [
+        f"{name}{list(index)}" if index else name
+        for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
 def all_finite(tree: PyTree) -> jax.Array:
     """Whether no leaf holds NaN or infinity."""
     # On CPU a product with a small constant vector is several times faster than a Boolean reduction.

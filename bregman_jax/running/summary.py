@@ -8,7 +8,7 @@ import numpy as np
 
 from bregman_jax import diagnostics
 from bregman_jax._inputs import as_count
-from bregman_jax._trees import leaf_names
+from bregman_jax._trees import coordinate_names
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.concerns import coordinate_limits
 
@@ -89,11 +89,7 @@ def summarize(result: "Result", max_rows: int) -> Summary:
     max_rows = as_count(max_rows, "max_rows", minimum=0)
     if result.num_draws == 0:
         raise ValueError("This result has no draws to summarise; continue it with bj.run(key, kernel, state=state).")
-    names = [
-        f"{name}{list(index)}" if index else name
-        for name, leaf in zip(leaf_names(result.mean), jax.tree.leaves(result.mean), strict=True)
-        for index in np.ndindex(leaf.shape)
-    ]
+    names = coordinate_names(result.mean)
     columns = _columns(result)
     lowest, highest = coordinate_limits(result.kernel, result.mean)
     warnings = [*result.concerns, *_mixing_warnings(result, names, columns, lowest < highest)]
