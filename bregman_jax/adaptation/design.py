@@ -7,10 +7,11 @@ import numpy as np
 
 from bregman_jax._inputs import PyTree, check_fits
 from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax.adaptation.families import Family, HypentropyFamily
 from bregman_jax.adaptation.regions import HANDLED_CONSTRAINTS, Region, choose_region
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.reflection import Walls
-from bregman_jax.mirrors import Hypentropy, MirrorMap, Quadratic
+from bregman_jax.mirrors import MirrorMap, Quadratic
 from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.prox import BregmanProx
 
@@ -25,7 +26,7 @@ class Design(NamedTuple):
     """With a leading chain axis."""
     mirrors: list[MirrorMap | None]
     dual_sizes: list[int]
-    learns_beta: list[bool]
+    families: list[Family | None]
     terms: list[list[Penalty]]
     """The summands of the penalty that the geometry does not already enforce."""
     walls: tuple[Walls, ...]
@@ -81,7 +82,7 @@ def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
 def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: Any) -> Design:
     """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
     penalties = for_each_leaf(penalty, starts, Penalty, "penalty")
-    regions, terms, learns_beta = [], [], []
+    regions, terms = [], []
     for part, chosen, leaf in zip(penalties, _chosen_mirrors(mirror, starts), jax.tree.leaves(starts), strict=True):
         summands = list(part.terms) if part else []
         constraints: list[Penalty] = [term for term in summands if isinstance(term, HANDLED_CONSTRAINTS)]
@@ -92,9 +93,8 @@ def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: An
                 "The target is improper: with no potential_fn it is uniform on an unbounded set. "
                 "Add a potential_fn, a penalty, or constraints that bound every coordinate."
             )
-        learns_beta.append(isinstance(chosen, str) and not constraints)
-        if learns_beta[-1]:
-            region = region._replace(mirror=Hypentropy(np.ones(leaf.shape[1:])))
+        if isinstance(chosen, str) and not constraints:
+            region = region._replace(family=HypentropyFamily(leaf.shape[1:]))
         elif isinstance(chosen, MirrorMap):
             # The user's map may not enforce the constraints, so they stay in the accept–reject step.
             region, others = Region(chosen, leaf[0].size, region.starts), others + constraints
@@ -107,7 +107,7 @@ def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: An
         shaped_like(starts, [region.starts for region in regions]),
         [region.mirror for region in regions],
         [region.dual_size for region in regions],
-        learns_beta,
+        [region.family for region in regions],
         terms,
         tuple(
             make(at, region.dual_size) for region, at in zip(regions, offsets, strict=False) for make in region.walls

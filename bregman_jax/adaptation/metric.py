@@ -5,6 +5,7 @@ covariance. For a Gaussian that is exact as soon as the points span the space, h
 mixed, so it is learnt much faster than a covariance.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -141,6 +142,8 @@ def fit_shape(points: np.ndarray, forces: np.ndarray, previous: Shape, has_walls
         ranks.append(_RANK)
     if 1 < size <= _MAX_DENSE_SIZE and count > 3 * size + 10:
         ranks.append(size)
+    if math.isinf(margin) and size > _ALWAYS_DENSE_SIZE:
+        ranks = [0]
     if len(ranks) == 1 or not points.std(axis=0).all():
         return fit(slice(None), 0)
     training, held_out = slice(0, count // 2), slice(count // 2, None)

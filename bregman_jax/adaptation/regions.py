@@ -8,9 +8,10 @@ import numpy as np
 
 from bregman_jax._inputs import check_fits
 from bregman_jax._polyhedra import LinearSystem, reduce_polytope
+from bregman_jax.adaptation.families import Family, SoftBoxFamily
 from bregman_jax.adaptation.walls import Facets, Sphere
 from bregman_jax.kernels.reflection import Walls
-from bregman_jax.mirrors import BoxEntropy, Entropy, MirrorMap, SimplexEntropy
+from bregman_jax.mirrors import MirrorMap, SimplexEntropy
 from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties import L1Ball, NonNegative, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball
@@ -29,9 +30,11 @@ class Region(NamedTuple):
     """One start for each chain, strictly inside."""
     walls: tuple[Callable[[int, int], Walls], ...] = ()
     """Each takes the leaf's offset and size in the flattened dual point."""
-    scale: float = 1.0
+    scale: float | np.ndarray = 1.0
     """A first guess at the spread of the dual point."""
     is_bounded: bool = False
+    family: Family | None = None
+    """The maps among which warm-up chooses, in place of a fixed `mirror`."""
 
 
 def choose_region(constraints: list[Penalty], starts: np.ndarray) -> Region:
@@ -59,11 +62,12 @@ def _bounds_of(box: Bounds | Polytope, shape: tuple[int, ...]) -> tuple[np.ndarr
 def _box_region(box: Bounds, starts: np.ndarray) -> Region:
     lower, upper = (bound.astype(starts.dtype) for bound in _bounds_of(box, starts.shape[1:]))
     with np.errstate(invalid="ignore"):
-        size = np.maximum(1, 1e-3 * np.abs(np.where(np.isfinite(lower), lower, upper)))
+        size = np.maximum(1, 1e-3 * np.nan_to_num(np.minimum(np.abs(lower), np.abs(upper)), posinf=0))
         inset = np.minimum(0.25 * (upper - lower), size)
         inside = np.where(starts <= lower, lower + inset, np.where(starts >= upper, upper - inset, starts))
-    mirror = Entropy() if isinstance(box, NonNegative) else BoxEntropy(box.lower, box.upper)
-    return Region(mirror, lower.size, inside.astype(starts.dtype), is_bounded=bool(np.isfinite(upper - lower).all()))
+    family = SoftBoxFamily(lower, upper, np.where(inset > 0, inset, size))
+    is_bounded = bool(np.isfinite(upper - lower).all())
+    return Region(None, lower.size, inside.astype(starts.dtype), (), family.initial, is_bounded, family)
 
 
 def _simplex_region(starts: np.ndarray) -> Region:

@@ -4,13 +4,11 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from bregman_jax._trees import shaped_like
 from bregman_jax.adaptation.design import Design
-from bregman_jax.adaptation.hypentropy import fit_beta
 from bregman_jax.adaptation.metric import Shape, fit_shape, slowest_direction
 from bregman_jax.adaptation.step_size import StepSizeSearch
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor, work_of
@@ -18,11 +16,10 @@ from bregman_jax.adaptation.window import Window, as_rows, row_budget
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.hmc import MirrorHMC
 from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
-from bregman_jax.mirrors import Hypentropy
 
 MIN_ITERATIONS = 50
 _JITTER = 0.4
-_SMOOTHING_IN_STEPS = 0.7
+_SMOOTHING_IN_STEPS = 1.0
 _MAX_REPEATS = 40
 _MAX_WATCHED = 256
 _IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
@@ -33,15 +30,17 @@ class _Stage(NamedTuple):
     share: float
     """Of the warm-up's iterations."""
     max_steps: int
+    margin: float = math.inf
+    """How much better another form of metric must be to replace the current one, which recompiles."""
 
 
 _SCHEDULE = (
     *[_Stage("scales", 0.02, 8)] * 3,
     _Stage("scales", 0.03, 16),
-    _Stage("scales until settled", 0.04, 32),
-    _Stage("metric", 0.07, 64),
-    _Stage("metric", 0.14, 128),
-    _Stage("metric", 0.28, 256),
+    _Stage("scales until settled", 0.04, 32, 4.0),
+    _Stage("metric", 0.07, 64, 2.0),
+    _Stage("metric", 0.14, 128, 1.4),
+    _Stage("metric", 0.28, 256, 1.25),
     _Stage("length", 0.26, 1024),
     _Stage("step", 0.12, 1024),
 )
@@ -60,7 +59,8 @@ class _Learnt:
     search: StepSizeSearch
     spread: np.ndarray
     """Of each coordinate of the position, for unit time."""
-    beta: np.ndarray
+    mirror_parameters: np.ndarray
+    """For each coordinate whose leaf has a family of maps."""
     slowest: np.ndarray
     length: float = math.pi / 2
     stage: int = 0
@@ -69,6 +69,10 @@ class _Learnt:
     repeats: int = 0
     change: float = 0.0
     """The factor by which the last fit altered the scales."""
+
+
+def _typical_push(shape: Shape, forces: np.ndarray) -> float:
+    return float(np.sqrt(shape.whiten_forces(forces).var(axis=0).mean()))
 
 
 class Tuner:
@@ -80,8 +84,12 @@ class Tuner:
         self._shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(design.starts)]
         starts, scale = as_rows(design.starts), design.initial_scale
         self._escape = max(1.0, float(np.abs(starts).max())) * float(np.finfo(starts.dtype).max) ** 0.4
-        ones = np.ones(starts.shape[1])
-        self._learnt = _Learnt(Shape.diagonal(scale), StepSizeSearch.starting_at(0.2), ones, ones, 0 * scale)
+        families = zip(design.families, self._shapes, strict=True)
+        parameters = np.concatenate(
+            [family.initial if family else np.ones(shape).ravel() for family, shape in families]
+        )
+        search = StepSizeSearch.starting_at(0.2)
+        self._learnt = _Learnt(Shape.diagonal(scale), search, parameters, parameters, 0 * scale)
         self._window = Window()
         self._template = self._build()
 
@@ -103,8 +111,8 @@ class Tuner:
 
     def _build(self) -> MirrorHMC:
         design, learnt = self.design, self._learnt
-        choices = zip(design.mirrors, design.learns_beta, self._per_leaf(learnt.beta), strict=True)
-        mirrors = [Hypentropy(beta) if learns else mirror for mirror, learns, beta in choices]
+        choices = zip(design.mirrors, design.families, self._per_leaf(learnt.mirror_parameters), strict=True)
+        mirrors = [family.mirror(parameter) if family else mirror for mirror, family, parameter in choices]
         return MirrorHMC(
             design.potential,
             Geometry(shaped_like(design.starts, mirrors)),
@@ -127,7 +135,7 @@ class Tuner:
         smoothing = np.asarray(_SMOOTHING_IN_STEPS * min(step_size, length))
         return dataclasses.replace(
             self._template,
-            proxes=tuple(eqx.tree_at(lambda p: p.smoothing, prox, smoothing) for prox in self._template.proxes),
+            proxes=tuple(prox.with_smoothing(smoothing) for prox in self._template.proxes),
             step_size=np.asarray(step_size),
             num_steps=np.asarray(min(length / step_size, self._stage.max_steps)),
         )
@@ -181,16 +189,17 @@ class Tuner:
             learnt.change = math.inf
             return None
         is_early = self._stage.learns != "metric"
-        if any(self.design.learns_beta):
-            points, forces = self._refit_beta(points, forces, positions)
-        shape = fit_shape(points, forces, learnt.shape, bool(self.design.walls), margin=2.0 if is_early else 1.15)
+        old_push = _typical_push(learnt.shape, forces)
+        if any(self.design.families):
+            points, forces = self._refit_mirrors(positions, points, forces)
+        shape = fit_shape(points, forces, learnt.shape, bool(self.design.walls), self._stage.margin)
         growth = shape.marginal_scale() / learnt.shape.marginal_scale()
         learnt.change = float(np.exp(np.abs(np.log(growth)).max()))
         learnt.slowest, widest = slowest_direction(shape, points)
         learnt.length = math.pi / 2 * float(np.clip(widest, 1.0, 3.0 if is_early else 100.0))
         # Carry the step over by how much the new metric changes the typical push.
-        pushes = [np.sqrt(np.mean(s.whiten_forces(forces - forces.mean(axis=0)) ** 2)) for s in (learnt.shape, shape)]
-        step_size = learnt.search.average * (pushes[0] / pushes[1] if min(pushes) > 0 else 1)
+        new_push = _typical_push(shape, forces)
+        step_size = learnt.search.average * (old_push / new_push if min(old_push, new_push) > 0 else 1)
         learnt.search = StepSizeSearch.starting_at(
             float(np.clip(step_size, 1e-20, learnt.length)), 0 if is_early else 3
         )
@@ -200,23 +209,23 @@ class Tuner:
         learnt.spread = np.where(positions.std(axis=0) > 0, positions.std(axis=0) * speed, learnt.spread)
         learnt.shape = shape
         self._template = self._build()
-        return self._without_stuck_chains(state) or (state if any(self.design.learns_beta) else None)
+        return self._without_stuck_chains(state) or (state if any(self.design.families) else None)
 
-    def _refit_beta(
-        self, points: np.ndarray, forces: np.ndarray, positions: np.ndarray
+    def _refit_mirrors(
+        self, positions: np.ndarray, points: np.ndarray, forces: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Learn β, and express the window in the new dual coordinates."""
-        sizes = [math.prod(shape) for shape in self._shapes]
-        columns = np.repeat(self.design.learns_beta, sizes)
-        dual_columns = np.repeat(self.design.learns_beta, self.design.dual_sizes)
-        x, old = positions[:, columns], self._learnt.beta[columns]
-        new = fit_beta(x, old)
-        old_slope, new_slope = np.hypot(x, old), np.hypot(x, new)
-        # A force is slope · ∇U − x/slope, where slope = dx/dy.
-        gradient = (forces[:, dual_columns] + x / old_slope) / old_slope
-        points[:, dual_columns], forces[:, dual_columns] = np.arcsinh(x / new), gradient * new_slope - x / new_slope
-        self._learnt.beta = self._learnt.beta.copy()
-        self._learnt.beta[columns] = new
+        """Learn the mirror maps' parameters, and express the window and the metric in the new dual coordinates."""
+        learnt, old_spread = self._learnt, points.std(axis=0)
+        parameters = learnt.mirror_parameters.copy()
+        ends = np.cumsum([0, *map(math.prod, self._shapes)]), np.cumsum([0, *self.design.dual_sizes])
+        for index, family in enumerate(self.design.families):
+            if family is not None:
+                primal, dual = (slice(*offsets[index : index + 2]) for offsets in ends)
+                parameters[primal], points[:, dual], forces[:, dual] = family.refit(
+                    positions[:, primal], points[:, dual], forces[:, dual], parameters[primal]
+                )
+        stretch = np.divide(points.std(axis=0), old_spread, out=np.ones_like(old_spread), where=old_spread > 0)
+        learnt.mirror_parameters, learnt.shape = parameters, learnt.shape._replace(scale=learnt.shape.scale * stretch)
         return points, forces
 
     def _without_stuck_chains(self, state: MetropolisState) -> MetropolisState | None:

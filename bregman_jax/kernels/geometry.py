@@ -47,6 +47,9 @@ class Geometry(eqx.Module):
         """log det ∇²φ(x)."""
         return sum(self._each(lambda mirror, x, y: mirror.hessian(x, y).log_det(), position, dual))
 
+    def dual_force(self, dual: PyTree, gradient: PyTree) -> PyTree:
+        return self._map(lambda mirror, y, g: mirror.dual_force(y, g), dual, gradient)
+
     def color(self, position: PyTree, dual: PyTree, noise: PyTree) -> PyTree:
         """Give standard normal noise the covariance ∇²φ(x)."""
         return self._map(lambda mirror, x, y, v: mirror.hessian(x, y).sqrt_product(v), position, dual, noise)

@@ -54,13 +54,7 @@ class MirrorHMC(MetropolisKernel):
 
     def _with_force(self, state: MetropolisState) -> MetropolisState:
         """Add the gradient in y of f + envelope + log det ∇²φ."""
-
-        def to_primal(dual: PyTree) -> tuple[PyTree, jax.Array]:
-            position = self.geometry.to_position(dual)
-            return position, self.geometry.log_det(position, dual)
-
-        (_, log_det), pull_back = jax.vjp(to_primal, state.dual)
-        return state._replace(force=pull_back((self.smoothed_gradient(state), jnp.ones_like(log_det)))[0])
+        return state._replace(force=self.geometry.dual_force(state.dual, self.smoothed_gradient(state)))
 
     def step(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         dtype = state.potential.dtype

@@ -60,6 +60,15 @@ class MirrorMap(Module):
         """log det ∇²φ(x)."""
         return self.hessian(as_array(x)).log_det()
 
+    def dual_force(self, y: jax.Array, gradient: jax.Array) -> jax.Array:
+        """The gradient in y of U(x) + log det ∇²φ(x), given that of U in x."""
+
+        def to_primal(y: jax.Array) -> tuple[jax.Array, jax.Array]:
+            x = self.conjugate_grad(y)
+            return x, self.hessian(x, y).log_det()
+
+        return jax.vjp(to_primal, y)[1]((gradient, jnp.ones((), y.dtype)))[0]
+
     def contains(self, x: jax.Array) -> jax.Array:
         """Whether x lies in the interior of the domain."""
         return jnp.all(jnp.isfinite(self.grad(x))) & jnp.isfinite(self.value(x))

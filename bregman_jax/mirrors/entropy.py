@@ -74,6 +74,11 @@ class SimplexEntropy(MirrorMap):
     def divergence(self, a: jax.Array, b: jax.Array) -> jax.Array:
         return Entropy().divergence(a, b)
 
+    def dual_force(self, y: jax.Array, gradient: jax.Array) -> jax.Array:
+        x = self.conjugate_grad(y)
+        pull = x * gradient - 1
+        return pull - x * jnp.sum(pull, axis=-1, keepdims=True)
+
     def contains(self, x: jax.Array) -> jax.Array:
         return jnp.all(x > 0) & jnp.all(jnp.abs(jnp.sum(x, axis=-1) - 1) <= epsilon(x) ** 0.5)
 

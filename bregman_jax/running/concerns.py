@@ -82,16 +82,16 @@ def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Mome
         )
     if draws is None:
         return concerns
-    rows = as_rows(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:8192], draws))
+    rows = as_rows(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:4096], draws))
     lowest, highest = coordinate_limits(kernel, moments.mean)
     # Draws that the mirror map had to clamp stand for mass that the dtype cannot tell from the bound.
     clamped = (((rows == lowest) | (rows == highest)) & is_free).sum(axis=0).max()
     if not getattr(kernel, "walls", ()) and clamped > max(0.002 * len(rows), 10):
         concerns.append(f"Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}")
-    ordered = np.sort(rows[:2048], axis=0)
+    ordered = np.sort(rows[:1024], axis=0)
     gaps = np.diff(ordered, axis=0)
     finest = np.where(gaps > 0, gaps, np.inf).min(axis=0, initial=np.inf)
-    num_moves = np.count_nonzero(np.diff(rows[:2048], axis=0).any(axis=1))
+    num_moves = np.count_nonzero(np.diff(rows[:1024], axis=0).any(axis=1))
     if num_moves > 200 and np.any(is_free & (finest > 0.1 * ordered.std(axis=0, dtype=np.float64))):
         concerns.append(
             f"Some coordinates take only a few distinct values: {dtype} cannot resolve their spread. "

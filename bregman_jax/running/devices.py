@@ -59,8 +59,13 @@ class Placement:
 
     def share(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device. Those that the last call placed are not sent again."""
+
+        def place(leaf: Any) -> Any:
+            # For a few numbers, jit's own transfer is much quicker than device_put.
+            return np.asarray(leaf) if np.size(leaf) <= 4 and not self.spans_hosts else self._put(leaf, SHARED)
+
         leaves, structure = jax.tree.flatten(tree)
-        self._shared = {id(leaf): self._shared.get(id(leaf)) or (leaf, self._put(leaf, SHARED)) for leaf in leaves}
+        self._shared = {id(leaf): self._shared.get(id(leaf)) or (leaf, place(leaf)) for leaf in leaves}
         return structure.unflatten(self._shared[id(leaf)][1] for leaf in leaves)
 
     def gather(self, tree: PyTree, axis: int = 0) -> PyTree:

@@ -106,7 +106,7 @@ class Job:
         info = jax.tree.map(lambda leaf: leaf[0], self._chains.advance(self._kernel, 1, 1)["info"])
         restart = tuner.observe(self._chains.state(), info)
         self._kernel = tuner.kernel()
-        if restart is not None and any(tuner.design.learns_beta):
+        if restart is not None and any(tuner.design.families):
             self._chains.restart(self._kernel, restart.position, restart.dual)
         elif restart is not None:
             self._chains.set_state(restart)

@@ -1,5 +1,6 @@
 """Means, variances and R-hat, from running sums or from stored draws."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._inputs import PyTree
+
+_BLOCK_DRAWS = 256
 
 
 class Moments(NamedTuple):
@@ -89,7 +92,14 @@ def moments_of_draws(draws: PyTree) -> Moments:
     """The same summaries from arrays of shape (chain, draw, ...), one chain at a time to spare memory."""
 
     def summarize(leaf: np.ndarray) -> Moments:
-        variances = np.stack([chain.var(axis=0, dtype=np.float64) for chain in leaf])
-        return _pool(leaf.mean(axis=1, dtype=np.float64), variances, leaf.shape[1], leaf.dtype)
+        count = leaf.shape[1]
+        sums = np.zeros((2, len(leaf), *leaf.shape[2:]))
+        # Short blocks, measured from a draw of the same chain, lose nothing in float32.
+        origins = leaf[:, count // 2]
+        for chain, first in itertools.product(range(len(leaf)), range(0, count, _BLOCK_DRAWS)):
+            block = leaf[chain, first : first + _BLOCK_DRAWS] - origins[chain]
+            sums[:, chain] += np.einsum("i...->...", block), np.einsum("i...,i...->...", block, block)
+        offsets, squares = sums / count
+        return _pool(origins + offsets, np.maximum(squares - offsets**2, 0), count, leaf.dtype)
 
     return _by_field(summarize, draws)

@@ -70,7 +70,7 @@ def resolve_start(
     if state is not None:
         if not all(hasattr(state, field) for field in ("position", "dual", "count")):
             raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
-        name, first_step = "state", int(np.max(state.count))
+        name, first_step = "state", int(np.asarray(state.count).max())
         initial_positions, duals = jax.tree.map(np.asarray, (state.position, state.dual))
         if np.ndim(state.count) == 0:
             initial_positions, duals = jax.tree.map(
