@@ -114,7 +114,9 @@ def ess_tail(draws: PyTree) -> PyTree:
 
     def statistic(series: np.ndarray) -> np.ndarray:
         quantiles = np.quantile(series, [0.05, 0.95], axis=(1, 2), keepdims=True)
-        return np.fmin(*(_ess(_split(series <= quantile).astype(np.float64)) for quantile in quantiles))
+        indicators = [_split(series <= quantile).astype(np.float64) for quantile in quantiles]
+        # With ties, every draw can lie below a quantile, which is then known exactly.
+        return np.minimum(*(np.nan_to_num(_ess(values), nan=values[0].size) for values in indicators))
 
     return _for_each_coordinate(statistic, draws)
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from bregman_jax._inputs import PyTree
 from bregman_jax._trees import shaped_like
 from bregman_jax.adaptation.design import Design
 from bregman_jax.adaptation.metric import Shape, fit_shape, slowest_direction
@@ -15,7 +17,9 @@ from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor, wo
 from bregman_jax.adaptation.window import Window, as_rows, row_budget
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.hmc import MirrorHMC
-from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
+
+Reader = Callable[[str], PyTree]
+"""Gives a field of the last state or info on the host, with a leading chain axis."""
 
 MIN_ITERATIONS = 50
 _JITTER = 0.4
@@ -91,7 +95,7 @@ class Tuner:
         search = StepSizeSearch.starting_at(0.2)
         self._learnt = _Learnt(Shape.diagonal(scale), search, parameters, parameters, 0 * scale)
         self._window = Window()
-        self._template = self._build()
+        self._build()
 
     @property
     def is_finished(self) -> bool:
@@ -109,11 +113,11 @@ class Tuner:
         parts = np.split(flat, np.cumsum([math.prod(shape) for shape in self._shapes])[:-1])
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=True)]
 
-    def _build(self) -> MirrorHMC:
+    def _build(self) -> None:
         design, learnt = self.design, self._learnt
         choices = zip(design.mirrors, design.families, self._per_leaf(learnt.mirror_parameters), strict=True)
         mirrors = [family.mirror(parameter) if family else mirror for mirror, family, parameter in choices]
-        return MirrorHMC(
+        kernel = MirrorHMC(
             design.potential,
             Geometry(shaped_like(design.starts, mirrors)),
             design.proxes(self._per_leaf(learnt.spread)),
@@ -123,6 +127,10 @@ class Tuner:
             learnt.shape.to_metric(),
             design.walls,
         )
+        # Swapping leaves is far quicker than constructing modules, and these change in every iteration.
+        self._leaves, self._structure = jax.tree.flatten(kernel)
+        numbered = self._structure.unflatten(range(len(self._leaves)))
+        self._slots = numbered.step_size, numbered.num_steps, *(prox.smoothing for prox in numbered.proxes)
 
     def _candidate(self) -> int:
         return self._learnt.iteration % len(CANDIDATE_FACTORS)
@@ -132,23 +140,20 @@ class Tuner:
         learnt = self._learnt
         step_size = learnt.search.average if self.is_finished else learnt.search.step_size
         length = learnt.length * (CANDIDATE_FACTORS[self._candidate()] if self._stage.learns == "length" else 1)
-        smoothing = np.asarray(_SMOOTHING_IN_STEPS * min(step_size, length))
-        return dataclasses.replace(
-            self._template,
-            proxes=tuple(prox.with_smoothing(smoothing) for prox in self._template.proxes),
-            step_size=np.asarray(step_size),
-            num_steps=np.asarray(min(length / step_size, self._stage.max_steps)),
-        )
+        values = [step_size, min(length / step_size, self._stage.max_steps)]
+        values += [_SMOOTHING_IN_STEPS * min(step_size, length)] * (len(self._slots) - 2)
+        leaves = list(self._leaves)
+        for slot, value in zip(self._slots, values, strict=True):
+            leaves[slot] = np.asarray(value, np.float64)
+        return self._structure.unflatten(leaves)
 
-    def observe(self, state: MetropolisState, info: MetropolisInfo) -> MetropolisState | None:
-        """Learn from one iteration, given on the host. Return a state to restart from, if it must change."""
-        learnt, stage = self._learnt, self._stage
-        positions = as_rows(state.position)
-        if not np.abs(positions).max() < self._escape:
-            raise ValueError(f"The chains ran off to {np.abs(positions).max():.1g} during warm-up. {_IMPROPER}")
-        error = float(info.acceptance_rate.mean()) - self._target_acceptance
+    def observe(self, read: Reader) -> np.ndarray | None:
+        """Learn from one iteration. If the chains must restart, return whose position each is to take."""
+        learnt, stage, acceptance = self._learnt, self._stage, read("acceptance_rate")
+        error = float(acceptance.mean()) - self._target_acceptance
         learnt.search = learnt.search.update(error, largest=learnt.length * (2 if stage.learns == "length" else 1.5))
-        self._record(state, info, positions)
+        if stage.learns != "step":
+            self._record(read, acceptance)
         learnt.iteration += 1
         if learnt.iteration < self._stage_length():
             return None
@@ -157,7 +162,7 @@ class Tuner:
             learnt.length *= best_factor(self._window["values"], self._window["candidate"], self._window["work"])
             learnt.search = StepSizeSearch.starting_at(learnt.search.average, num_reversals=8)
         elif stage.learns != "step":
-            restart = self._refit(state)
+            restart = self._refit()
         is_unsettled = stage.learns == "scales until settled" and learnt.change > 3 and self._may_extend
         if is_unsettled and learnt.repeats < _MAX_REPEATS:
             learnt.repeats += 1
@@ -166,23 +171,26 @@ class Tuner:
         learnt.iteration, self._window = 0, Window()
         return restart
 
-    def _record(self, state: MetropolisState, info: MetropolisInfo, positions: np.ndarray) -> None:
+    def _record(self, read: Reader, acceptance: np.ndarray) -> None:
+        positions = as_rows(read("position"))
+        if not np.abs(positions).max() < self._escape:
+            raise ValueError(f"The chains ran off to {np.abs(positions).max():.1g} during warm-up. {_IMPROPER}")
         num_chains, size = positions.shape
         if self._stage.learns == "length":
             watched = positions[:256, :: math.ceil(size / _MAX_WATCHED)]
-            values = np.column_stack([watched, as_rows(state.dual)[:256] @ self._learnt.slowest])
-            work = work_of(info.num_integration_steps, info.num_reflections)
+            values = np.column_stack([watched, as_rows(read("dual"))[:256] @ self._learnt.slowest])
+            work = work_of(read("num_integration_steps"), read("num_reflections"))
             capacity = max(8 * len(CANDIDATE_FACTORS), 8192 // num_chains)
             self._window.add(capacity, values=values, candidate=np.asarray(self._candidate()), work=np.asarray(work))
-        elif self._stage.learns != "step":
+        else:
             budget = row_budget(size)
             chains = min(num_chains, budget // 4)
-            self._window.add(64, acceptance=info.acceptance_rate)
+            self._window.add(64, acceptance=acceptance)
             if self._learnt.iteration % math.ceil(self._stage_length() * chains / budget) == 0:
-                points, forces = as_rows(state.dual)[:chains], as_rows(state.force)[:chains]
+                points, forces = as_rows(read("dual"))[:chains], as_rows(read("force"))[:chains]
                 self._window.add(budget, points=points, forces=forces, positions=positions[:chains])
 
-    def _refit(self, state: MetropolisState) -> MetropolisState | None:
+    def _refit(self) -> np.ndarray | None:
         learnt, window = self._learnt, self._window
         points, forces, positions = (window.pooled(name) for name in ("points", "forces", "positions"))
         if len(points) < 4 or not points.std(axis=0).any() or not np.isfinite(forces).all():
@@ -208,8 +216,8 @@ class Tuner:
             speed = shape.marginal_scale() / np.maximum(points.std(axis=0), 1e-300)
         learnt.spread = np.where(positions.std(axis=0) > 0, positions.std(axis=0) * speed, learnt.spread)
         learnt.shape = shape
-        self._template = self._build()
-        return self._without_stuck_chains(state) or (state if any(self.design.families) else None)
+        self._build()
+        return self._restart_sources()
 
     def _refit_mirrors(
         self, positions: np.ndarray, points: np.ndarray, forces: np.ndarray
@@ -228,16 +236,14 @@ class Tuner:
         learnt.mirror_parameters, learnt.shape = parameters, learnt.shape._replace(scale=learnt.shape.scale * stretch)
         return points, forces
 
-    def _without_stuck_chains(self, state: MetropolisState) -> MetropolisState | None:
-        """Restart chains that the shared step size leaves stranded, from chains that move."""
+    def _restart_sources(self) -> np.ndarray | None:
+        """Chains that the shared step size leaves stranded take the place of others; new maps restart all."""
         acceptance = self._window["acceptance"]
         rates = acceptance.mean(axis=0)
-        is_stuck = rates < 0.02 * np.median(rates)
-        if len(acceptance) < 4 or not is_stuck.any():
-            return None
-        source = np.arange(len(rates))
-        source[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
-        return jax.tree.map(lambda leaf: leaf[source], state)
+        is_stuck = (rates < 0.02 * np.median(rates)) & (len(acceptance) >= 4)
+        sources = np.arange(len(rates))
+        sources[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
+        return sources if is_stuck.any() or any(self.design.families) else None
 
     def concerns(self) -> list[str]:
         """What the user should know about how the warm-up ended."""
@@ -266,4 +272,4 @@ class Tuner:
         structure = jax.tree.structure((self.design.mirrors, self.design.walls))
         mirrors, walls = structure.unflatten(arrays[f"geometry.{index}"] for index in range(structure.num_leaves))
         self.design = self.design._replace(mirrors=mirrors, walls=walls)
-        self._template = self._build()
+        self._build()

@@ -72,10 +72,6 @@ class BregmanProx(Module):
         mirrors = for_each_leaf(self.mirror, position, MirrorMap, "mirror", Euclidean())
         return list(zip(penalties, mirrors, jax.tree.leaves(position), strict=True))
 
-    def with_smoothing(self, smoothing: Any) -> "BregmanProx":
-        """The same prox at another smoothing."""
-        return BregmanProx(self.penalty, smoothing, self.mirror, self.side)
-
     def initial_warm_start(self, position: PyTree) -> tuple[Any, ...]:
         """A `warm_start` for the first call of `solve`."""
         leaves = self._leaves(as_jax_position(position))

@@ -8,6 +8,7 @@ import numpy as np
 from bregman_jax._functions import Function
 from bregman_jax._inputs import PyTree
 from bregman_jax._trees import dtype_of
+from bregman_jax.adaptation.tuner import Reader
 from bregman_jax.kernels.base import Kernel, raise_start_problem
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.status import Status
@@ -60,29 +61,46 @@ class Chains:
     def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> None:
         """Put the chains at new positions, or explain why they cannot go there."""
         place = self.placement
+        # NaN hints are never kept, and spare the second compilation that None would cost.
+        dual_hints = (
+            jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), positions) if dual_hints is None else dual_hints
+        )
         state, problems = start_chains(place.share(kernel), *place.split((positions, dual_hints)), mesh=place.mesh)
         raise_start_problem(place.gather(problems))
-        self.set_state(place.gather(state))
-
-    def set_state(self, state: Any) -> None:
-        """Replace the chains' state by one from the host."""
-        self._carry = self._carry._replace(state=self.placement.split(state))
+        self._carry = self._carry._replace(state=place.split(place.gather(state)))
 
     def forget_statuses(self) -> None:
         counts = np.zeros((self.placement.num_chains, len(Status)), np.int32)
         counts, first_steps = self.placement.split((counts, counts + NEVER))
         self._carry = self._carry._replace(status_counts=counts, first_steps=first_steps)
 
-    def advance(self, kernel: Kernel, num_blocks: int, block_length: int, first_draw: int | None = None) -> PyTree:
-        """Run a chunk, and return the "info" and, if kept, the "position" of each block as (block, chain, ...)."""
+    def _launch(self, kernel: Kernel, num_blocks: int, block_length: int, first_draw: int | None) -> PyTree:
         place = self.placement
         plan = plan_chunk(self.next_step, num_blocks, block_length, first_draw)
         shared = place.share((kernel, self._statistics, plan))
         self._carry, buffers = run_chunk(*shared, self._words, self._carry, mesh=place.mesh, capacity=self.capacity)
         self.next_step += num_blocks * block_length
-        if first_draw is None:
-            buffers = {"info": buffers["info"]}
-        return jax.tree.map(lambda leaf: leaf[:num_blocks], place.gather(buffers, axis=1))
+        return buffers
+
+    def skip(self, kernel: Kernel, num_steps: int) -> None:
+        """Take steps that end in no draw."""
+        jax.block_until_ready(self._launch(kernel, 1, num_steps, None))
+
+    def draw(self, kernel: Kernel, num_draws: int, thin: int, first_draw: int) -> PyTree:
+        """Return the "info" and, if draws are kept, the "position" of each draw, as (chain, draw, ...)."""
+        buffers = self.placement.gather(self._launch(kernel, num_draws, thin, first_draw), axis=1)
+        return jax.tree.map(lambda leaf: leaf[:num_draws].swapaxes(0, 1), buffers)
+
+    def explore(self, kernel: Kernel) -> Reader:
+        """Take one step, and return a reader of its state's and info's fields; each costs a transfer."""
+        info, state = self._launch(kernel, 1, 1, None)["info"], self._carry.state
+
+        def read(field: str) -> PyTree:
+            if field in state._fields:
+                return self.placement.gather(getattr(state, field))
+            return self.placement.gather(getattr(info, field), axis=1)[0]
+
+        return read
 
     def state(self) -> Any:
         """The chains' state on the host, without its count."""

@@ -88,28 +88,24 @@ class Job:
             if self._tuner is not None:
                 self._tune_once(self._tuner)
             else:
-                chains.advance(self._kernel, 1, min(budget, self._first_step + options.num_warmup - chains.next_step))
+                chains.skip(self._kernel, min(budget, self._first_step + options.num_warmup - chains.next_step))
             self._end_warmup_if_due()
             return
         first_draw, to_next_draw = self._num_draws, options.thin - self._steps_sampled % options.thin
         if budget < to_next_draw:
-            chains.advance(self._kernel, 1, budget)
+            chains.skip(self._kernel, budget)
             return
         num_blocks = min(budget // options.thin, chains.capacity, options.num_draws - first_draw)
-        blocks = chains.advance(
-            self._kernel, num_blocks if to_next_draw == options.thin else 1, to_next_draw, first_draw
-        )
+        draws = chains.draw(self._kernel, num_blocks if to_next_draw == options.thin else 1, to_next_draw, first_draw)
         if options.keep_draws:
-            self._keep(first_draw, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), blocks))
+            self._keep(first_draw, draws)
 
     def _tune_once(self, tuner: Tuner) -> None:
-        info = jax.tree.map(lambda leaf: leaf[0], self._chains.advance(self._kernel, 1, 1)["info"])
-        restart = tuner.observe(self._chains.state(), info)
+        sources = tuner.observe(self._chains.explore(self._kernel))
         self._kernel = tuner.kernel()
-        if restart is not None and any(tuner.design.families):
-            self._chains.restart(self._kernel, restart.position, restart.dual)
-        elif restart is not None:
-            self._chains.set_state(restart)
+        if sources is not None:
+            state = jax.tree.map(lambda leaf: leaf[sources], self._chains.state())
+            self._chains.restart(self._kernel, state.position, state.dual)
 
     def _end_warmup_if_due(self) -> None:
         has_run_enough = self._chains.next_step >= self._first_step + self._options.num_warmup
@@ -163,7 +159,7 @@ class Job:
         self._chains.set_carry(from_named_arrays(snapshot, self._chains.carry(), "chains"), progress["next_step"])
         self._sampling_from, self._num_saved_draws = progress.get("sampling_from"), progress["num_draws"]
         first_draw = 0
-        layout = self._chains.advance(self._kernel, 0, 0, 0)
+        layout = self._chains.draw(self._kernel, 0, 0, 0)
         for segment in checkpoint.segments():
             draws = from_named_arrays(segment, layout, "draws")
             self._keep(first_draw, draws)
