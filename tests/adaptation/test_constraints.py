@@ -1,0 +1,172 @@
+"""bj.sample under constraints. Independent leaves of one position share a run, which saves compilations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse, stats
+
+import bregman_jax as bj
+from bregman_jax import penalties as p
+from tests.checks import KEY, assert_follows, assert_matches_chains, assert_matches_sample, assert_mean, half_square
+
+WIDTHS = np.array([1e-10, 1, 1e6])
+
+
+def test_boxes_and_half_lines():
+    def potential(x):
+        near_wall = ((x["near wall"] - 1.1) / 0.005) ** 2 / 2
+        return x["half normal"] ** 2 / 2 + x["gamma"] - jnp.log(x["gamma"]) + near_wall + half_square(x["sides"])
+
+    penalty = {
+        "half normal": p.NonNegative(),
+        "gamma": p.NonNegative(),
+        "near wall": p.Box(-1, 1),
+        "widths": p.Box(0, WIDTHS),
+        "sides": p.Box([2, -np.inf, 1, -np.inf], [2, -1, np.inf, np.inf]),
+        "exponential": p.L1(2) + p.NonNegative(),
+        "clipped": p.L1(1) + p.Box(-1, 2),
+    }
+    start = dict.fromkeys(penalty, 0) | {"widths": np.zeros(3), "sides": np.zeros(4)}
+    result = bj.sample(KEY, potential, penalty, start, num_draws=2000)
+    draws = result.draws
+    assert_follows(draws["half normal"], stats.halfnorm())
+    assert draws["half normal"].min() > 0
+    assert_follows(draws["gamma"], stats.gamma(2))
+    assert_follows(draws["near wall"], stats.truncnorm(-420, -20, 1.1, 0.005))
+    assert draws["near wall"].max() < 1 and abs(result.mean["near wall"] - 0.99975) < 1e-5
+    assert_follows(draws["widths"] / WIDTHS, stats.uniform())
+    assert (draws["sides"][..., 0] == 2).all()
+    assert_follows(draws["sides"][..., 1:], stats.truncnorm([-np.inf, 1, -np.inf], [-1, np.inf, np.inf]))
+    assert_follows(draws["exponential"], stats.expon(scale=0.5))
+    laplace = np.random.default_rng(0).laplace(size=200_000)
+    assert_matches_sample(draws["clipped"], laplace[(laplace > -1) & (laplace < 2)])
+    summary = result.summary()
+    assert "(fixed)" in summary and not summary.warnings
+
+
+def test_streamed_mean_is_in_the_users_coordinates_and_the_positions_dtype(x64):
+    rates = pd.Series([1, 1])
+    result = bj.sample(
+        KEY,
+        lambda x: jnp.sum(rates.to_numpy(float) * x - jnp.log(x)),
+        p.NonNegative(),
+        np.ones(2, np.float32),
+        keep_draws=False,
+    )
+    assert result.draws is None and result.mean.dtype == np.float32
+    # At least one draw in ten is effective.
+    assert np.abs(result.mean - 2).max() < 4.5 * np.sqrt(2 / 3200) and result.rhat.max() < 1.01
+
+
+@pytest.mark.parametrize("concentration", [np.full((2, 3), 0.1), np.array([[1.0, 5, 200], [0.5, 2, 2]])])
+def test_dirichlet_along_the_last_axis(concentration):
+    potential = jax.tree_util.Partial(_dirichlet, concentration)
+    draws = bj.sample(KEY, potential, p.Simplex(), np.zeros((2, 3)), num_draws=2000, target_acceptance=0.9).draws
+    assert draws.min() > 0 and np.abs(draws.sum(axis=-1) - 1).max() < 1e-6
+    law = stats.beta(concentration, concentration.sum(axis=1, keepdims=True) - concentration)
+    assert_mean(draws, law.mean())
+    assert_mean(draws**2, law.moment(2))
+    assert_mean(draws < law.ppf(0.3), 0.3)
+
+
+def _dirichlet(concentration, x):
+    return -jnp.sum((concentration - 1) * jnp.log(x))
+
+
+def test_mass_that_float32_cannot_resolve_is_reported():
+    def potential(x):
+        return 0.9 * jnp.log(1 - x["spike"]) + ((x["coarse"] - 1e6) / 0.3) ** 2 / 2
+
+    with pytest.warns(RuntimeWarning) as caught:
+        bj.sample(
+            KEY,
+            potential,
+            {"spike": p.Box(0, 1), "coarse": None},
+            {"spike": 0.5, "coarse": 1e6},
+            num_chains=8,
+        )
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "closer to a bound than float32" in messages and "few distinct values" in messages
+
+
+def test_balls_and_intersections_against_rejection_sampling():
+    def norm(x, order):
+        return np.linalg.norm(x, order, axis=-1)
+
+    cases = {
+        "l1": (p.L1Ball(1.5), lambda x: norm(x, 1) <= 1.5),
+        "l2": (p.L2Ball(1.2), lambda x: norm(x, 2) <= 1.2),
+        "corner": (p.L2Ball(1.5) + p.NonNegative(), lambda x: (norm(x, 2) <= 1.5) & (x >= 0).all(axis=-1)),
+        "cap": (p.L1Ball(2) + p.Box(0.1, 5), lambda x: (norm(x, 1) <= 2) & (x >= 0.1).all(axis=-1)),
+        "open": (p.Polytope([[1, -1, 0], [0, 1, -1]], 0), lambda x: (np.diff(x) >= 0).all(axis=-1)),
+    }
+    penalty = {name: case[0] for name, case in cases.items()}
+    start = dict.fromkeys(cases, np.full(3, 2.0))
+    result = bj.sample(
+        KEY, lambda x: half_square(jax.tree.map(lambda leaf: leaf - 0.5, x)), penalty, start, num_chains=16
+    )
+    reference = np.random.default_rng(0).normal(0.5, 1, (1_000_000, 3))
+    for name, (_, is_inside) in cases.items():
+        assert is_inside(result.draws[name] * np.float64(1 - 1e-6) + 1e-7).all()
+        assert_matches_sample(result.draws[name], reference[is_inside(reference)])
+    exported = jax.export.export(jax.jit(jax.vmap(result.kernel.step)), platforms=["cuda"])
+    assert "callback" not in exported(jax.random.split(jax.random.PRNGKey(0), 16), result.state).mlir_module()
+
+
+def test_polytopes_as_users_have_them():
+    penalty = {
+        "triangle": p.Polytope([[1, 1], [2, 2], [1, 0], [0, 0]], [1, 2, 7, 0], lower=0),
+        "hidden": p.Polytope(sparse.csr_array([[1, -1, 0], [-1, 1, 0]]), [0, 0], lower=[0, 0, 4], upper=[1, 5, 4]),
+        "scaled": p.Polytope(np.diag(1e5 / WIDTHS), np.full(3, 1e5), lower=0),
+        "equalities": p.Polytope(A_eq=[[1, 1, 1], [3, 3, 3]], b_eq=[1, 3], lower=0),
+        "capped": p.Simplex() + p.Polytope(upper=[0.5, 1, 1]),
+        "lasso": p.L1(2) + p.Polytope(A_eq=[[1, 1]], b_eq=[0]),
+    }
+    result = bj.sample(KEY, None, penalty, None, num_chains=16, num_draws=1500)
+    draws = result.draws
+    assert_mean(draws["triangle"], 1 / 3)
+    assert_mean((draws["triangle"] - 1 / 3) ** 2, 1 / 18)
+    assert_follows(draws["hidden"][..., :2], stats.uniform())
+    assert np.abs(np.diff(draws["hidden"][..., :2])).max() < 1e-6 and (draws["hidden"][..., 2] == 4).all()
+    assert_follows(draws["scaled"] / WIDTHS, stats.uniform())
+    assert_follows(draws["equalities"], stats.beta(1, 2))
+    flat = np.random.default_rng(0).dirichlet(np.ones(3), 200_000)
+    assert_matches_sample(draws["capped"], flat[flat[:, 0] < 0.5])
+    assert_follows(draws["lasso"], stats.laplace(scale=0.25))
+    for name in ("triangle", "scaled", "equalities"):
+        assert_array_equal(jax.vmap(penalty[name])(draws[name][:, ::10].reshape(-1, draws[name].shape[-1])), 0)
+    assert not result.summary().warnings
+
+
+@pytest.mark.parametrize(
+    "penalty, message",
+    [
+        (p.Polytope([[1, 1]], [-1], lower=0), "empty"),
+        (p.Polytope(A_eq=[[1, 1], [1, 1]], b_eq=[0, 1]), "empty"),
+        (p.Polytope([[1, -1]], [0], lower=0), "unbounded"),
+        (p.Polytope([[1, 1]], [0], lower=0), "single point"),
+        (p.Polytope([[-1, -1]], [-1.9]) + p.L2Ball(1), "empty"),
+    ],
+)
+def test_impossible_polytopes_say_so(penalty, message):
+    with pytest.raises(ValueError, match=message):
+        bj.sample(KEY, None, penalty)
+
+
+def test_e_coli_core_agrees_with_hopsy():
+    from benchmarks.polytope import flux_polytope, hopsy_draws, hopsy_problem
+
+    stoichiometry, lower, upper = flux_polytope("textbook")
+    result = bj.sample(KEY, None, p.Polytope(A_eq=stoichiometry, b_eq=0, lower=lower, upper=upper), num_draws=500)
+    draws = result.draws
+    is_free = np.ptp(draws, axis=(0, 1)) > 0
+    assert result.state.dual.shape[1] == 24 and np.count_nonzero(~is_free) == 8
+    assert np.abs(draws @ stoichiometry.T).max() < 1e-3
+    assert (draws >= lower.astype(np.float32)).all() and (draws <= upper.astype(np.float32)).all()
+    reference = hopsy_draws(
+        hopsy_problem(stoichiometry, lower, upper), "UniformCoordinateHitAndRunProposal", 0, 4000, 200
+    )
+    assert_matches_chains(draws[..., is_free], reference[..., is_free])

@@ -1,0 +1,50 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+from bregman_jax._polyhedra import LinearSystem, reduce_polytope
+from bregman_jax.adaptation.metric import Shape, fit_shape
+from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
+from bregman_jax.adaptation.window import Window
+
+
+@given(seed=st.integers(0, 2**31))
+def test_reduction_keeps_the_extent_of_a_badly_scaled_polytope(seed):
+    rng = np.random.default_rng(seed)
+    rows, hidden, equality = rng.normal(size=(12, 5)), rng.normal(size=(1, 5)), rng.normal(size=(1, 5))
+    A, b = np.vstack([rows, hidden, -hidden]), np.r_[rng.uniform(0.1, 2, 12), 0, 0]
+    units, row_units = 10 ** rng.uniform(-6, 6, 5), 10 ** rng.uniform(-6, 6, 14)
+    system = LinearSystem(row_units[:, None] * A / units, row_units * b, equality / units, np.zeros(1), -units, units)
+    reduced, cost = reduce_polytope(system), rng.normal(size=5)
+    assert reduced.basis.shape == (5, 3) and reduced.is_bounded
+    ours = linprog(cost / units @ reduced.basis, reduced.normals, reduced.offsets, bounds=(None, None))
+    assert_allclose(
+        ours.fun + cost / units @ reduced.origin, linprog(cost, A, b, equality, [0], (-1, 1)).fun, atol=1e-6
+    )
+
+
+def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed():
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(4, 4)) * [1e-2, 1, 1, 1e2]
+    covariance = root @ root.T
+    points = 0.3 * rng.normal(size=(200, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
+    shape = fit_shape(points, points @ np.linalg.inv(covariance), Shape.diagonal(np.ones(4)), False, margin=1.0)
+    white = shape.whiten_points(root.T)
+    assert_allclose(white.T @ white, np.eye(4), atol=0.02)
+
+
+def test_trajectory_search_finds_the_quarter_period_of_a_gaussian():
+    rng, values = np.random.default_rng(0), [np.zeros((64, 10))]
+    candidates = np.arange(120) % len(CANDIDATE_FACTORS)
+    for angle in CANDIDATE_FACTORS[candidates] * np.pi / 2:
+        values.append(np.cos(angle) * values[-1] + np.sin(angle) * rng.normal(size=(64, 10)))
+    assert 0.7 < best_factor(np.array(values[1:]), candidates, 1 + CANDIDATE_FACTORS[candidates]) < 1.2
+
+
+def test_window_memory_does_not_grow():
+    window = Window()
+    for index in range(1000):
+        window.add(10, values=np.full(3, index))
+    assert window["values"][:, 0].tolist() == list(range(990, 1000))

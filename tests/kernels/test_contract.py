@@ -1,0 +1,123 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose
+
+import bregman_jax as bj
+from tests.checks import KEY, half_square
+
+MIRROR = bj.mirrors.Hypentropy(np.float64(2))
+KERNELS = {
+    "ula": lambda f, prox, step: bj.ula(f, step),
+    "myula": lambda f, prox, step: bj.myula(f, prox, step),
+    "hrlmc": lambda f, prox, step: bj.hrlmc(f, MIRROR, step),
+    "mla": lambda f, prox, step: bj.mla(f, MIRROR, step, num_inner_steps=2),
+    "bmumla": lambda f, prox, step: bj.bmumla(f, prox, MIRROR, step),
+    "bmmmla": lambda f, prox, step: bj.bmmmla(f, prox, MIRROR, step, num_inner_steps=2),
+    "skrock": lambda f, prox, step: bj.skrock(f, prox, step, num_stages=3),
+    "mirror_mala": lambda f, prox, step: bj.mirror_mala(f, prox, MIRROR, step),
+    "mirror_hmc": lambda f, prox, step: bj.mirror_hmc(f, prox, MIRROR, step, 3),
+}
+
+
+def build(name, step=0.05, weight=1.0, potential=half_square):
+    return KERNELS[name](potential, bj.BregmanProx(bj.penalties.L1(weight), 0.1), step)
+
+
+def walk(kernel, key, position):
+    def advance(state, key):
+        state, info = kernel.step(key, state)
+        return state, (state.position, info.status)
+
+    return jax.lax.scan(advance, kernel.init(position), jax.random.split(key, 5))
+
+
+def test_every_public_kernel_is_covered():
+    returns = {name: getattr(getattr(bj, name), "__annotations__", {}).get("return") for name in bj.__all__}
+    assert {name for name, kind in returns.items() if isinstance(kind, type) and issubclass(kind, bj.Kernel)} == set(
+        KERNELS
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", KERNELS)
+def test_works_under_jit_scan_and_vmap_over_chains_and_hyperparameters(name, dtype, x64):
+    @jax.jit
+    def sweep(kernels, keys, position):
+        over_chains = jax.vmap(walk, (None, 0, None))
+        return jax.vmap(over_chains, (0, None, None))(kernels, keys, position)
+
+    kernels = jax.vmap(lambda step: build(name, step))(jnp.array([0.05, 0.2, 0.05]))
+    state, (path, status) = sweep(kernels, jax.random.split(KEY, 2), np.ones(3, dtype))
+    assert path.shape == (3, 2, 5, 3) and path.dtype == dtype and not status.any() and (state.count == 5).all()
+    assert_allclose(path[0], path[2], atol=1e-5)
+    assert not np.allclose(path[0], path[1]) and not np.allclose(path[0, 0], path[0, 1])
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_lowers_for_cuda_with_full_precision_products_and_no_host_calls(name):
+    kernel = build(name, potential=lambda x: half_square(np.ones((2, 2)) @ x["w"]) + x["b"] ** 2)
+    exported = jax.export.export(jax.jit(lambda key, x: walk(kernel, key, x)[1]), platforms=["cuda"])
+    text = exported(jax.random.PRNGKey(0), {"w": jnp.ones(2), "b": jnp.ones(())}).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "callback" not in text and products and all("HIGHEST" in line for line in products)
+
+
+def test_new_numbers_do_not_retrace():
+    def potential(data, x):
+        return half_square(x - data)
+
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def step(kernel, key):
+        return kernel.step(key, kernel.init(jnp.zeros(2)))[0].position
+
+    settings = [(0.1, 1, np.ones(2)), (np.float32(0.2), 2.0, jnp.zeros(2)), (jnp.array(0.3), np.float64(3), np.ones(2))]
+    results = [step(build("bmumla", size, weight, Partial(potential, data)), KEY) for size, weight, data in settings]
+    assert len({float(result[0]) for result in results}) == 3
+
+
+def test_bound_methods_compile_and_take_every_kind_of_key():
+    kernel = build("myula")
+    step, state = jax.jit(kernel.step), kernel.init([0, 1])
+    assert_allclose(step(jax.random.PRNGKey(3), state)[0].position, step(jax.random.key(3), state)[0].position)
+    assert np.isfinite(step(jax.random.key(3, impl="rbg"), state)[0].position).all()
+
+
+@pytest.mark.parametrize(
+    "kernel, position, message",
+    [
+        (bj.mirror_mala(half_square, None, bj.mirrors.Entropy(), 0.1), np.zeros(2), "boundary.*bj.sample"),
+        (bj.hrlmc(None, bj.mirrors.Burg(), 0.1), -np.ones(2), "domain"),
+        (bj.hrlmc(None, bj.mirrors.SimplexEntropy(), 0.1), np.ones(2), "domain"),
+        (bj.mirror_mala(None, bj.BregmanProx(bj.penalties.Box(1, 2), 1), None, 0.1), np.zeros(2), "constraints"),
+        (bj.ula(lambda x: half_square(x - np.array([1, np.nan])), 0.1), np.zeros(2), "NaN.*data"),
+        (bj.ula(jnp.linalg.norm, 0.1), np.zeros(2), "gradient.*penalty"),
+        (bj.ula(jnp.square, 0.1), np.zeros(2), r"scalar.*\(2,\)"),
+        (bj.ula(half_square, 0.1), np.array([0, np.nan]), "contains NaN"),
+    ],
+)
+def test_init_says_why_it_cannot_start(kernel, position, message):
+    with pytest.raises(ValueError, match=message):
+        kernel.init(position)
+
+
+@pytest.mark.parametrize(
+    "call, error, message",
+    [
+        (lambda: bj.ula(half_square, -1), ValueError, "step_size must be positive"),
+        (lambda: bj.ula(1.0, 0.1), TypeError, "potential_fn must be a function"),
+        (lambda: bj.bmumla(None, bj.penalties.L1(), MIRROR, 0.1), TypeError, "BregmanProx"),
+        (lambda: bj.hrlmc(None, "entropy", 0.1), TypeError, "mirror must be"),
+        (lambda: bj.mla(None, MIRROR, 0.1, num_inner_steps=0), ValueError, "num_inner_steps"),
+        (lambda: bj.myula(half_square, bj.penalties.L1()), ValueError, "lipschitz="),
+        (lambda: bj.mirror_mala(bj.StochasticGradient(lambda key, x: x), None, MIRROR, 1), TypeError, "full"),
+        (lambda: bj.ula(None, 0.1).init(np.zeros(2, np.float16)), TypeError, "float32"),
+    ],
+)
+def test_bad_arguments_are_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
