@@ -17,7 +17,7 @@ _ALWAYS_DENSE_SIZE = 64
 _MAX_DENSE_SIZE = 1024
 _RANK = 16
 _MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
-_PASSES_PER_GRADIENT = 400  # a gradient costs about as much as this many multiplications for each coordinate
+_STEP_OVERHEAD = 500  # a leapfrog step without a potential takes as long as this many flops for each coordinate
 
 
 class Shape(NamedTuple):
@@ -54,10 +54,10 @@ class Shape(NamedTuple):
             return Metric(self.scale, dense=self._stretch(np.eye(size), 1))
         return Metric(self.scale, None, self.directions, self.stretches) if self.rank else Metric(self.scale)
 
-    def cost_per_step(self) -> float:
+    def cost_per_step(self, gradient_flops: float) -> float:
         size = len(self.scale)
-        work = 0 if size <= _ALWAYS_DENSE_SIZE else 2 * size if self.rank > _RANK else 4 * self.rank
-        return 1 + work / _PASSES_PER_GRADIENT
+        products = 0 if size <= _ALWAYS_DENSE_SIZE else 4 * size if self.rank > _RANK else 8 * self.rank
+        return _STEP_OVERHEAD + gradient_flops / size + products
 
 
 def _centered(rows: np.ndarray) -> np.ndarray:
@@ -109,8 +109,8 @@ def slowest_direction(shape: Shape, points: np.ndarray) -> tuple[np.ndarray, flo
     return shape._stretch(direction, -1) / shape.scale, float(spread)
 
 
-def _predicted_cost(shape: Shape, points: np.ndarray, forces: np.ndarray, has_walls: bool) -> float:
-    """Work per independent draw, up to a constant: the widest spread over the leapfrog step it allows."""
+def _predicted_steps(shape: Shape, points: np.ndarray, forces: np.ndarray, has_walls: bool) -> float:
+    """Steps per independent draw, up to a constant: the widest spread over the leapfrog step it allows."""
     points, forces = shape.whiten_points(points), shape.whiten_forces(forces)
     size = points.shape[1]
     widest = (points @ _leading_directions(points, 1)).std()
@@ -120,10 +120,12 @@ def _predicted_cost(shape: Shape, points: np.ndarray, forces: np.ndarray, has_wa
     if has_walls and size < len(points) / 2:
         variances = np.maximum(np.linalg.eigvalsh(points.T @ points / len(points)), 1e-12)
         step_rate += np.sqrt(np.sum(1 / variances))
-    return float(widest * step_rate * shape.cost_per_step())
+    return float(widest * step_rate)
 
 
-def fit_shape(points: np.ndarray, forces: np.ndarray, previous: Shape, has_walls: bool, margin: float) -> Shape:
+def fit_shape(
+    points: np.ndarray, forces: np.ndarray, previous: Shape, has_walls: bool, margin: float, gradient_flops: float
+) -> Shape:
     """Fit a diagonal, low-rank or dense metric: whichever, fitted to half the rows, does best on the rest.
 
     A form other than the previous one must win by the factor `margin`.
@@ -148,9 +150,9 @@ def fit_shape(points: np.ndarray, forces: np.ndarray, previous: Shape, has_walls
         return fit(slice(None), 0)
     training, held_out = slice(0, count // 2), slice(count // 2, None)
     held_points, held_forces = _centered(points[held_out]), _centered(forces[held_out])
-    costs = [
-        _predicted_cost(fit(training, rank), held_points, held_forces, has_walls)
-        * (1 if rank == previous.rank or size <= _ALWAYS_DENSE_SIZE else margin)
-        for rank in ranks
-    ]
+    costs = []
+    for rank in ranks:
+        shape, keeps_form = fit(training, rank), rank == previous.rank or size <= _ALWAYS_DENSE_SIZE
+        steps = _predicted_steps(shape, held_points, held_forces, has_walls)
+        costs.append(steps * shape.cost_per_step(gradient_flops) * (1 if keeps_form else margin))
     return fit(slice(None), ranks[int(np.argmin(costs))])

@@ -84,6 +84,8 @@ class Tuner:
 
     def __init__(self, design: Design, num_iterations: int, may_extend: bool, target_acceptance: float) -> None:
         self.design, self.num_iterations = design, num_iterations
+        self.gradient_flops = 0.0
+        """Set by the runner; a costly gradient justifies a costly metric."""
         self._may_extend, self._target_acceptance = may_extend, target_acceptance
         self._shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(design.starts)]
         starts, scale = as_rows(design.starts), design.initial_scale
@@ -151,7 +153,7 @@ class Tuner:
         """Learn from one iteration. If the chains must restart, return whose position each is to take."""
         learnt, stage, acceptance = self._learnt, self._stage, read("acceptance_rate")
         error = float(acceptance.mean()) - self._target_acceptance
-        learnt.search = learnt.search.update(error, largest=learnt.length * (2 if stage.learns == "length" else 1.5))
+        learnt.search = learnt.search.update(error, largest=learnt.length * (3.5 if stage.learns == "length" else 1.5))
         if stage.learns != "step":
             self._record(read, acceptance)
         learnt.iteration += 1
@@ -200,7 +202,9 @@ class Tuner:
         old_push = _typical_push(learnt.shape, forces)
         if any(self.design.families):
             points, forces = self._refit_mirrors(positions, points, forces)
-        shape = fit_shape(points, forces, learnt.shape, bool(self.design.walls), self._stage.margin)
+        shape = fit_shape(
+            points, forces, learnt.shape, bool(self.design.walls), self._stage.margin, self.gradient_flops
+        )
         growth = shape.marginal_scale() / learnt.shape.marginal_scale()
         learnt.change = float(np.exp(np.abs(np.log(growth)).max()))
         learnt.slowest, widest = slowest_direction(shape, points)

@@ -6,7 +6,8 @@ import numpy as np
 
 from bregman_jax._inputs import Parameter
 from bregman_jax._linalg import matmul
-from bregman_jax.kernels.reflection import Walls
+from bregman_jax.kernels.metric import Metric
+from bregman_jax.kernels.reflection import Exit, FindExit, Walls
 from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties.balls import Ball
 
@@ -20,14 +21,18 @@ class Facets(Walls):
     def _slack(self, y: jax.Array) -> jax.Array:
         return jnp.asarray(self.offsets, y.dtype) - matmul(y, jnp.asarray(self.normals, y.dtype).T)
 
-    def exit(self, y: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
-        normals = jnp.asarray(self.normals, y.dtype)
-        rate = matmul(velocity, normals.T)
-        times = jnp.where(rate > 0, jnp.maximum(self._slack(y), 0) / rate, jnp.inf)
-        time = jnp.min(times)
-        # Two plain reductions are faster than argmin on CPU.
-        facet = jnp.max(jnp.where(times == time, jnp.arange(len(times), dtype=np.int32), 0))
-        return time, normals.at[facet].get(mode="promise_in_bounds")
+    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
+        normals = jax.vmap(lambda normal: self.whiten(normal, flat, metric))(jnp.asarray(self.normals, flat.dtype))
+        columns = normals.T
+
+        def find_exit(slack: jax.Array, momentum: jax.Array) -> Exit:
+            rate = matmul(momentum, columns)
+            times = jnp.where(rate > 0, jnp.maximum(slack, 0) / rate, jnp.inf)
+            facet = jax.lax.argmin(times, 0, np.int32)
+            time, normal = (values.at[facet].get(mode="promise_in_bounds") for values in (times, normals))
+            return Exit(time, normal, -rate)
+
+        return self._slack(self.part(flat)), find_exit
 
     def contains(self, y: jax.Array) -> jax.Array:
         return jnp.all(self._slack(y) >= 0)
@@ -39,12 +44,18 @@ class Sphere(Walls):
     ball: Ball
     chart: AffineChart | None
 
-    def exit(self, y: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if self.chart is None:
-            return self.ball.exit(y, velocity)
-        time, normal = self.ball.exit(self.chart.flat_point(y), self.chart.direction(velocity))
-        return time, matmul(normal, jnp.asarray(self.chart.basis, y.dtype))
+    def _point(self, y: jax.Array) -> jax.Array:
+        return y if self.chart is None else self.chart.flat_point(y)
+
+    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
+        def find_exit(x: jax.Array, momentum: jax.Array) -> Exit:
+            velocity = self.part(metric.velocity(momentum))
+            velocity = velocity if self.chart is None else self.chart.direction(velocity)
+            time, normal = self.ball.exit(x, velocity)
+            normal = normal if self.chart is None else matmul(normal, jnp.asarray(self.chart.basis, x.dtype))
+            return Exit(time, self.whiten(normal, flat, metric), velocity)
+
+        return self._point(self.part(flat)), find_exit
 
     def contains(self, y: jax.Array) -> jax.Array:
-        x = y if self.chart is None else self.chart.flat_point(y)
-        return self.ball.norm(x) <= jnp.asarray(self.ball.radius, y.dtype)
+        return self.ball.norm(self._point(y)) <= jnp.asarray(self.ball.radius, y.dtype)

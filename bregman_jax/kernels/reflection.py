@@ -1,6 +1,7 @@
 """Straight motion that bounces off the walls of a convex set."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,20 @@ import numpy as np
 from bregman_jax.kernels.metric import Metric
 
 
+class Exit(NamedTuple):
+    """Where a straight path leaves a set."""
+
+    time: jax.Array
+    """Infinite if it never does."""
+    normal: jax.Array
+    """Of any length, in the momentum's coordinates."""
+    drift: jax.Array
+    """The rate at which the path changes the walls' record."""
+
+
+FindExit = Callable[[jax.Array, jax.Array], Exit]
+
+
 class Walls(eqx.Module):
     """The boundary of a convex set that confines one stretch of the flattened dual point."""
 
@@ -18,8 +33,11 @@ class Walls(eqx.Module):
     size: int = eqx.field(static=True)
 
     @abc.abstractmethod
-    def exit(self, y: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """When y + t · velocity leaves the set (infinite if never), and the outward normal there."""
+    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
+        """A record of the point that is affine in it, and the function (record, momentum) ↦ Exit.
+
+        Updating a record, such as the slack of each facet, is cheaper than deriving it after every bounce.
+        """
 
     @abc.abstractmethod
     def contains(self, y: jax.Array) -> jax.Array:
@@ -29,21 +47,14 @@ class Walls(eqx.Module):
         """The stretch that these walls confine."""
         return flat[self.offset : self.offset + self.size]
 
+    def whiten(self, normal: jax.Array, flat: jax.Array, metric: Metric) -> jax.Array:
+        """A normal on this stretch, in the momentum's coordinates."""
+        return metric.whiten(jnp.pad(normal, (self.offset, flat.size - self.offset - self.size)))
+
 
 def inside(walls: tuple[Walls, ...], flat: jax.Array) -> jax.Array:
     """Whether the flattened dual point is inside all the walls."""
     return jnp.all(jnp.asarray([wall.contains(wall.part(flat)) for wall in walls]))
-
-
-def _first_exit(walls: tuple[Walls, ...], y: jax.Array, velocity: jax.Array) -> tuple[jax.Array, jax.Array]:
-    exits = []
-    for wall in walls:
-        time, normal = wall.exit(wall.part(y), wall.part(velocity))
-        exits.append((time, jnp.pad(normal, (wall.offset, y.size - wall.offset - wall.size))))
-    first_time, first_normal = exits[0]
-    for time, normal in exits[1:]:
-        first_time, first_normal = jnp.minimum(time, first_time), jnp.where(time < first_time, normal, first_normal)
-    return first_time, first_normal
 
 
 class Flight(NamedTuple):
@@ -64,22 +75,29 @@ def fly(walls: tuple[Walls, ...], metric: Metric, y: jax.Array, momentum: jax.Ar
     """Move for `time`. Reflection keeps volume and kinetic energy, and so does the cap: the reversed path
     has the same number of reflections. A path that reaches the cap ends with time left."""
 
-    def to_next_wall(flight: Flight) -> Flight:
-        velocity = metric.velocity(flight.momentum)
-        time, normal = _first_exit(walls, flight.point, velocity)
+    records, find_exits = zip(*(wall.track(y, metric) for wall in walls), strict=True)
+
+    def to_next_wall(carry: tuple[Flight, tuple[jax.Array, ...]]) -> tuple[Flight, tuple[jax.Array, ...]]:
+        flight, records = carry
+        exits = [find_exit(record, flight.momentum) for find_exit, record in zip(find_exits, records, strict=True)]
+        time, normal, _ = exits[0]
+        for other in exits[1:]:
+            time, normal = jnp.minimum(other.time, time), jnp.where(other.time < time, other.normal, normal)
         hits = time < flight.time_left
         time = jnp.where(hits, time, flight.time_left)
-        normal = metric.whiten(normal)
         bounce = 2 * jnp.sum(normal * flight.momentum) / jnp.sum(normal * normal)
-        return Flight(
-            flight.point + time * velocity,
+        moved = Flight(
+            flight.point + time * flight.momentum,
             jnp.where(hits, flight.momentum - bounce * normal, flight.momentum),
             flight.time_left - time,
             flight.num_reflections + hits,
         )
+        return moved, tuple(record + time * found.drift for record, found in zip(records, exits, strict=True))
 
-    return jax.lax.while_loop(
-        lambda flight: (flight.time_left > 0) & (flight.num_reflections < max_reflections(y.size)),
+    # During the flight, `point` is the displacement in the momentum's coordinates.
+    flight, _ = jax.lax.while_loop(
+        lambda carry: (carry[0].time_left > 0) & (carry[0].num_reflections < max_reflections(y.size)),
         to_next_wall,
-        Flight(y, momentum, time, jnp.zeros((), np.int32)),
+        (Flight(jnp.zeros_like(y), momentum, time, jnp.zeros((), np.int32)), records),
     )
+    return flight._replace(point=y + metric.velocity(flight.point))

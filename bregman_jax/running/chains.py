@@ -69,6 +69,15 @@ class Chains:
         raise_start_problem(place.gather(problems))
         self._carry = self._carry._replace(state=place.split(place.gather(state)))
 
+    def gradient_flops(self, kernel: Kernel) -> float:
+        """The compiler's count for starting one chain, which is mostly a gradient. Unlike a timing, it is repeatable."""
+        place, state = self.placement, self._carry.state
+        lowered = start_chains.lower(place.share(kernel), state.position, state.position, mesh=place.mesh)
+        chains_per_device = len(self._words) / place.mesh.size
+        flops = (lowered.cost_analysis() or {}).get("flops", 0) / chains_per_device
+        # Rounding hides the small part that depends on how the chains are split.
+        return float(2 ** np.round(np.log2(max(flops, 1))))
+
     def forget_statuses(self) -> None:
         counts = np.zeros((self.placement.num_chains, len(Status)), np.int32)
         counts, first_steps = self.placement.split((counts, counts + NEVER))

@@ -34,6 +34,8 @@ class Job:
         if options.checkpoint is not None and identity is not None:
             self._checkpoint = Checkpoint(options.checkpoint, identity, placement.is_leader)
         self._chains = Chains(options.words, self._kernel, *start, placement, options.keep_draws, options.statistics)
+        if self._tuner is not None:
+            self._tuner.gradient_flops = self._chains.gradient_flops(self._kernel)
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
         self._kept: PyTree = None
         self._num_saved_draws = 0

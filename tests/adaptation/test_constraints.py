@@ -157,7 +157,7 @@ def test_impossible_polytopes_say_so(penalty, message):
 
 
 def test_e_coli_core_agrees_with_hopsy():
-    from benchmarks.polytope import flux_polytope, hopsy_draws, hopsy_problem
+    from benchmarks.polytope import flux_polytope, hopsy_chain, hopsy_problem
 
     stoichiometry, lower, upper = flux_polytope("textbook")
     result = bj.sample(KEY, None, p.Polytope(A_eq=stoichiometry, b_eq=0, lower=lower, upper=upper), num_draws=500)
@@ -166,7 +166,8 @@ def test_e_coli_core_agrees_with_hopsy():
     assert result.state.dual.shape[1] == 24 and np.count_nonzero(~is_free) == 8
     assert np.abs(draws @ stoichiometry.T).max() < 1e-3
     assert (draws >= lower.astype(np.float32)).all() and (draws <= upper.astype(np.float32)).all()
-    reference = hopsy_draws(
-        hopsy_problem(stoichiometry, lower, upper), "UniformCoordinateHitAndRunProposal", 0, 4000, 200
+    problem = hopsy_problem(stoichiometry, lower, upper)
+    reference = np.stack(
+        [hopsy_chain(problem, "UniformCoordinateHitAndRunProposal", seed, 4000, 200)[0] for seed in (0, 1)]
     )
     assert_matches_chains(draws[..., is_free], reference[..., is_free])

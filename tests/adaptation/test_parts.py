@@ -30,7 +30,9 @@ def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed():
     root = rng.normal(size=(4, 4)) * [1e-2, 1, 1, 1e2]
     covariance = root @ root.T
     points = 0.3 * rng.normal(size=(200, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
-    shape = fit_shape(points, points @ np.linalg.inv(covariance), Shape.diagonal(np.ones(4)), False, margin=1.0)
+    shape = fit_shape(
+        points, points @ np.linalg.inv(covariance), Shape.diagonal(np.ones(4)), False, margin=1.0, gradient_flops=0
+    )
     white = shape.whiten_points(root.T)
     assert_allclose(white.T @ white, np.eye(4), atol=0.02)
 

@@ -51,7 +51,9 @@ def test_correlated_badly_scaled_gaussian(num_chains, start):
 )
 def test_the_form_of_the_metric_follows_the_evidence(form, spectrum):
     size = len(spectrum)
-    root = (np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0] / spectrum).T * np.geomspace(0.1, 10, size)
+    root = (np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0] / spectrum).T * np.geomspace(
+        0.1, 10, size
+    )
     result = bj.sample(KEY, gaussian(root), None, np.zeros(size), num_draws=100)
     metric = result.kernel.metric
     assert form == ("dense" if metric.dense is not None else "diagonal" if metric.directions is None else "low rank")
