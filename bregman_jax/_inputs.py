@@ -141,7 +141,7 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
         raise TypeError(f"{name} must be real; store real and imaginary parts as separate entries.")
     if any(array.size == 0 for array in arrays):
         raise ValueError(f"{name} contains an empty array.")
-    declared = [
+    declared: list[Any] = [
         jax.dtypes.canonicalize_dtype(array.dtype)
         for leaf, array in zip(leaves, arrays, strict=True)
         if jnp.issubdtype(array.dtype, jnp.floating) and type(leaf) not in (float, list)
@@ -149,7 +149,7 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
     dtype = jnp.result_type(*declared or [float])
     if dtype.itemsize < 4:
         raise TypeError(f"{name} has dtype {dtype}, which is too coarse to sample in; use float32 or float64.")
-    return structure.unflatten([array.astype(dtype) for array in arrays])
+    return jax.tree.unflatten(structure, [array.astype(dtype) for array in arrays])
 
 
 def as_jax_position(position: PyTree) -> PyTree:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MAX_MAGNIFICATION = 1e9  # a facet nearer than about 1e-12 of the polytope's size counts as an equality
+_FAR = 1e12  # in the scaled units; the linear program cannot take rows beyond this
 _MAX_NEWTON_STEPS = 200
 _MAX_FACETS_TO_PRUNE = 600  # pruning takes one linear program for each doubtful facet
 
@@ -82,7 +83,7 @@ def _relative_interior(
 
     num_rows, size = A.shape
     is_tight = np.ones(num_rows, bool)
-    points = []
+    points: list[np.ndarray] = []
     for _ in range(num_rows + 1):
         count = int(is_tight.sum())
         result = _linprog(
@@ -160,7 +161,7 @@ def _centered(polytope: ReducedPolytope) -> ReducedPolytope:
     for _ in range(_MAX_NEWTON_STEPS):
         design = np.concatenate([normals / slack[:, None], anchor])
         target = np.concatenate([np.ones(len(slack)), anchor @ y])
-        triangle = np.linalg.qr(np.column_stack([design, target]), mode="r")
+        triangle: Any = np.linalg.qr(np.column_stack([design, target]), mode="r")
         factor, projected = triangle[:size, :size], triangle[:size, size]
         if projected @ projected < 1e-6:
             break
@@ -202,18 +203,30 @@ def _pruned(polytope: ReducedPolytope) -> ReducedPolytope:
     return polytope._replace(normals=polytope.normals[keep], offsets=polytope.offsets[keep])
 
 
-def reduce_polytope(system: LinearSystem, prune: bool = True) -> ReducedPolytope:
-    """Eliminate stated and hidden equalities, drop redundant rows, and round what is left."""
-    identity = np.eye(len(system.lower))
-    has_lower, has_upper = np.isfinite(system.lower), np.isfinite(system.upper)
-    A = np.concatenate([system.A, -identity[has_lower], identity[has_upper]])
-    b = np.concatenate([system.b, -system.lower[has_lower], system.upper[has_upper]])
-    scales = _column_scales(np.concatenate([A, system.A_eq]), np.concatenate([b, system.b_eq]))
+def _without_rounded_repeats(rows: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drop the equalities that follow from the others to within float32's rounding."""
+    from scipy.linalg import qr
+
+    triangle, order = qr(np.column_stack([rows, sides / np.abs(sides).max(initial=1)]).T, mode="r", pivoting=True)
+    kept = order[: np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-6)]
+    return rows[kept], sides[kept]
+
+
+def _reduce_in_units(system: LinearSystem, A: np.ndarray, b: np.ndarray, scales: np.ndarray) -> ReducedPolytope:
+    """Reduce, before any rounding; A and b include the bounds."""
     A, b = _unit_rows(A * scales, b)
     A_eq, b_eq = _unit_rows(system.A_eq * scales, system.b_eq)
-
-    point, is_tight = _relative_interior(A, b, A_eq, b_eq)
-    point, basis = _solve_equalities(np.concatenate([A_eq, A[is_tight]]), np.concatenate([b_eq, b[is_tight]]), point)
+    with np.errstate(over="ignore"):
+        may_be_float32 = np.array_equal(system.A_eq, system.A_eq.astype(np.float32))
+    if len(b_eq) > 1 and may_be_float32:
+        A_eq, b_eq = _without_rounded_repeats(A_eq, b_eq)
+    is_tight, is_near = np.zeros(len(b), bool), b < _FAR
+    point, is_tight[is_near] = _relative_interior(A[is_near], b[is_near], A_eq, b_eq)
+    rows, sides = np.concatenate([A_eq, A[is_tight]]), np.concatenate([b_eq, b[is_tight]])
+    point, basis = _solve_equalities(rows, sides, point)
+    # The linear program takes a tiny side for 0, which would flatten a polytope that is merely small.
+    if np.any((sides != 0) & (np.abs(rows @ point - sides) > 1e-6 * (np.abs(sides) + np.abs(rows) @ np.abs(point)))):
+        raise ValueError("The polytope is empty, or its sides differ too much in size to tell. Rescale it.")
     if basis.shape[1] == 0:
         raise ValueError(f"The polytope is the single point {point * scales}, so there is nothing to sample.")
     normals = A @ basis
@@ -223,11 +236,27 @@ def reduce_polytope(system: LinearSystem, prune: bool = True) -> ReducedPolytope
         raise ValueError(
             "The polytope is too thin to find its interior in float64. State its near-equalities as A_eq and b_eq."
         )
-    is_bounded = _is_bounded_by_rows(A, basis.any(axis=1)) or _is_bounded(normals)
-    polytope = _centered(
-        ReducedPolytope(point * scales, basis * scales[:, None], basis.T / scales, normals, offsets, is_bounded)
-    )
+    is_bounded = _is_bounded_by_rows(A, np.asarray(basis.any(axis=1))) or _is_bounded(normals)
+    return ReducedPolytope(point * scales, basis * scales[:, None], basis.T / scales, normals, offsets, is_bounded)
+
+
+def reduce_polytope(system: LinearSystem, prune: bool = True) -> ReducedPolytope:
+    """Eliminate stated and hidden equalities, drop redundant rows, and round what is left."""
+    identity = np.eye(len(system.lower))
+    has_lower, has_upper = np.isfinite(system.lower), np.isfinite(system.upper)
+    A = np.concatenate([system.A, -identity[has_lower], identity[has_upper]])
+    b = np.concatenate([system.b, -system.lower[has_lower], system.upper[has_upper]])
+    rows, sides = np.concatenate([A, system.A_eq]), np.concatenate([b, system.b_eq])
+    try:
+        polytope = _reduce_in_units(system, A, b, _column_scales(rows, sides))
+    except ValueError:
+        # A huge bound that stands for infinity suggests the wrong units; try those of the other rows.
+        is_bound = np.count_nonzero(rows, axis=1) == 1
+        if is_bound.all():
+            raise
+        polytope = _reduce_in_units(system, A, b, _column_scales(rows[~is_bound], sides[~is_bound]))
+    polytope = _centered(polytope)
     if not prune:
         return polytope
     polytope = _pruned(polytope)
-    return _centered(polytope) if is_bounded else polytope
+    return _centered(polytope) if polytope.is_bounded else polytope

@@ -29,7 +29,7 @@ def parts_of(parts: PyTree, kind: type, name: str) -> list[Any]:
 def for_each_leaf(parts: PyTree, position: PyTree, kind: type, name: str, default: Any = None) -> list[Any]:
     """List the part that applies to each leaf of `position`. `parts` is a prefix of that tree."""
     found = parts_of(parts, kind, name)
-    structure = jax.tree.structure(parts, is_leaf=_stops_at(kind))
+    structure: Any = jax.tree.structure(parts, is_leaf=_stops_at(kind))
     try:
         subtrees = structure.flatten_up_to(position)
     except ValueError:

@@ -64,7 +64,8 @@ def marginals(
         if finite.size:
             axes.hist(finite, bins=60, density=True, alpha=0.6, label="draws")
         if density is not None:
-            grid = np.linspace(*axes.get_xlim(), 401)
+            left, right = axes.get_xlim()
+            grid = np.linspace(left, right, 401)
             axes.plot(grid, density(index, grid), color="black", linewidth=1, label="true density")
     if density is not None:
         panels[0].legend(frameon=False, fontsize="small")

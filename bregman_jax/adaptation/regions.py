@@ -116,16 +116,19 @@ def _as_linear_system(constraint: Penalty, shape: tuple[int, ...]) -> LinearSyst
     return system
 
 
-def _point_in_balls(system: LinearSystem, center: np.ndarray, balls: list[Ball]) -> np.ndarray:
-    """A point strictly inside both the polytope, whose centre is given, and the balls."""
+def _point_in_balls(system: LinearSystem, center: np.ndarray, basis: np.ndarray, balls: list[Ball]) -> np.ndarray:
+    """A point strictly inside both the polytope, whose centre and directions are given, and the balls."""
+    from scipy.linalg import null_space
     from scipy.optimize import Bounds as ScipyBounds
     from scipy.optimize import LinearConstraint, minimize
 
     # With x = u − v and u, v ≥ 0, both norms are smooth; the last variable bounds the fullness.
     size, unit = len(center), min(float(ball.radius) for ball in balls)
     split = unit * np.column_stack([np.eye(size), -np.eye(size), np.zeros(size)])
-    sides = [(system.A, -np.inf, system.b), (system.A_eq, system.b_eq, system.b_eq)]
-    is_bound = np.isfinite(system.lower) | np.isfinite(system.upper)
+    # The solver needs independent equalities, which the user's need not be.
+    equalities = null_space(basis.T).T
+    sides = [(system.A, -np.inf, system.b), (equalities, equalities @ center, equalities @ center)]
+    is_bound = basis.any(axis=1)
     sides.append((np.eye(size)[is_bound], system.lower[is_bound], system.upper[is_bound]))
 
     def room(z: np.ndarray) -> list[float]:
@@ -138,6 +141,8 @@ def _point_in_balls(system: LinearSystem, center: np.ndarray, balls: list[Ball])
     result = minimize(lambda z: z[-1], start, method="SLSQP", bounds=ScipyBounds(0, np.inf), constraints=constraints)
     nearest = split @ result.x
     fullness = _fullness(balls, nearest)
+    if fullness >= 1 - 1e-6 and not result.success:
+        raise ValueError(f"Could not find a point inside both the ball and the linear constraints ({result.message}).")
     if fullness >= 1 - 1e-6:
         raise ValueError("The constraints are empty: the ball and the linear constraints share no interior point.")
     return nearest + (center - nearest) * min(1, (1 - fullness) / 2 / _fullness(balls, center - nearest))
@@ -157,19 +162,22 @@ def _polytope_region(system: LinearSystem, balls: list[Ball], starts: np.ndarray
     def to_dual(points: np.ndarray) -> np.ndarray:
         return (points - polytope.origin) @ polytope.inverse_basis.T
 
+    # The margin covers the rounding of a start, magnified by the change of coordinates.
+    rounding = np.abs(polytope.inverse_basis) @ np.abs(polytope.origin) * np.finfo(starts.dtype).eps
+    margin = float(np.clip(16 * np.linalg.norm(rounding), 1e-5, 0.5))
+
     def is_inside(duals: np.ndarray) -> np.ndarray:
-        # The margin covers the rounding of a start to float32.
-        within_facets = np.all(duals @ polytope.normals.T < polytope.offsets * (1 - 1e-3), axis=-1)
-        return within_facets & (_fullness(balls, polytope.origin + duals @ polytope.basis.T) < 1 - 1e-4)
+        within_facets = np.all(duals @ polytope.normals.T < polytope.offsets * (1 - margin), axis=-1)
+        return within_facets & (_fullness(balls, polytope.origin + duals @ polytope.basis.T) < 1 - margin)
 
     center = polytope.origin
     if _fullness(balls, center) > 0.9:
-        center = _point_in_balls(system, center, balls)
+        center = _point_in_balls(system, center, polytope.basis, balls)
     anchor = to_dual(center)
     duals = to_dual(starts.reshape(len(starts), -1))
     duals = np.where(np.isnan(duals), anchor, duals)
-    for _ in range(100):
-        duals = np.where(is_inside(duals)[:, None], duals, (duals + anchor) / 2)
+    for fraction in np.minimum(margin * 2.0 ** np.arange(100), 0.5):
+        duals = np.where(is_inside(duals)[:, None], duals, duals + fraction * (anchor - duals))
     inside = np.clip(polytope.origin + duals @ polytope.basis.T, lower, upper).reshape(starts.shape)
 
     walls: list[Callable[[int, int], Walls]] = [partial(Sphere, ball=ball, chart=chart) for ball in balls]

@@ -89,6 +89,8 @@ class Tuner:
         self._may_extend, self._target_acceptance = may_extend, target_acceptance
         self._shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(design.starts)]
         starts, scale = as_rows(design.starts), design.initial_scale
+        # Chains that were started apart may sit in different modes, which R-hat must get to see.
+        self._shares_one_start = bool((starts == starts[0]).all())
         self._escape = max(1.0, float(np.abs(starts).max())) * float(np.finfo(starts.dtype).max) ** 0.4
         families = zip(design.families, self._shapes, strict=True)
         parameters = np.concatenate(
@@ -130,6 +132,7 @@ class Tuner:
             design.walls,
         )
         # Swapping leaves is far quicker than constructing modules, and these change in every iteration.
+        self._structure: Any
         self._leaves, self._structure = jax.tree.flatten(kernel)
         numbered = self._structure.unflatten(range(len(self._leaves)))
         self._slots = numbered.step_size, numbered.num_steps, *(prox.smoothing for prox in numbered.proxes)
@@ -244,7 +247,7 @@ class Tuner:
         """Chains that the shared step size leaves stranded take the place of others; new maps restart all."""
         acceptance = self._window["acceptance"]
         rates = acceptance.mean(axis=0)
-        is_stuck = (rates < 0.02 * np.median(rates)) & (len(acceptance) >= 4)
+        is_stuck = (rates < 0.02 * np.median(rates)) & (len(acceptance) >= 4) & self._shares_one_start
         sources = np.arange(len(rates))
         sources[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
         return sources if is_stuck.any() or any(self.design.families) else None
@@ -273,7 +276,7 @@ class Tuner:
         self._learnt = _Learnt(*(values[field.name] for field in dataclasses.fields(_Learnt)))
         prefix = "window."
         self._window = Window({name[len(prefix) :]: v for name, v in arrays.items() if name.startswith(prefix)})
-        structure = jax.tree.structure((self.design.mirrors, self.design.walls))
+        structure: Any = jax.tree.structure((self.design.mirrors, self.design.walls))
         mirrors, walls = structure.unflatten(arrays[f"geometry.{index}"] for index in range(structure.num_leaves))
         self.design = self.design._replace(mirrors=mirrors, walls=walls)
         self._build()

@@ -31,6 +31,6 @@ def to_arviz(result: Result) -> Any:
             "n_steps": info.num_integration_steps,
             "step_size": 0 * info.acceptance_rate + float(result.kernel.step_size),
         }
-    groups = {"posterior": posterior, "sample_stats": statistics}
+    groups: dict[str, Any] = {"posterior": posterior, "sample_stats": statistics}
     # Each version accepts the other's call and silently builds something else.
     return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)

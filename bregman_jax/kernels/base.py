@@ -32,7 +32,7 @@ _EXPLANATIONS = {
     StartProblem.POSITION: "it contains NaN or infinity.",
     StartProblem.DOMAIN: (
         "it is on the boundary of the mirror map's domain or outside it, where there is no dual point. "
-        "Start strictly inside, or use bj.sample, which moves such a start inside."
+        "Start strictly inside, or give bj.sample the domain as a penalty, and it moves the start inside."
     ),
     StartProblem.PENALTY: "the penalty is not finite there. Start at a point that satisfies the constraints.",
     StartProblem.POTENTIAL: (

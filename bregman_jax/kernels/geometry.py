@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from bregman_jax._inputs import PyTree
 from bregman_jax._linalg import epsilon
-from bregman_jax._trees import for_each_leaf, parts_of, select, shaped_like
+from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 
 
@@ -43,7 +43,7 @@ class Geometry(eqx.Module):
     def contains(self, position: PyTree) -> jax.Array:
         return jnp.all(jnp.stack(self._each(lambda mirror, x: mirror.contains(x), position)))
 
-    def log_det(self, position: PyTree, dual: PyTree) -> jax.Array:
+    def log_det(self, position: PyTree, dual: PyTree) -> Any:
         """log det ∇²φ(x)."""
         return sum(self._each(lambda mirror, x, y: mirror.hessian(x, y).log_det(), position, dual))
 
@@ -54,7 +54,7 @@ class Geometry(eqx.Module):
         """Give standard normal noise the covariance ∇²φ(x)."""
         return self._map(lambda mirror, x, y, v: mirror.hessian(x, y).sqrt_product(v), position, dual, noise)
 
-    def squared_length(self, position: PyTree, dual: PyTree, move: PyTree) -> jax.Array:
+    def squared_length(self, position: PyTree, dual: PyTree, move: PyTree) -> Any:
         """⟨move, ∇²φ*(y) move⟩."""
         return sum(self._each(lambda mirror, x, y, v: jnp.sum(v * mirror.hessian(x, y).solve(v)), position, dual, move))
 
@@ -68,6 +68,8 @@ class Geometry(eqx.Module):
         if hint is None or jax.tree.map(jnp.shape, hint) != jax.tree.map(jnp.shape, dual):
             return dual
         hint = jax.tree.map(lambda old, new: old.astype(new.dtype), hint, dual)
-        pairs = zip(jax.tree.leaves(self.to_position(hint)), jax.tree.leaves(position), strict=True)
-        agrees = [jnp.all(jnp.abs(a - x) <= 8 * epsilon(x) * jnp.abs(x)) for a, x in pairs]
-        return select(jnp.all(jnp.stack(agrees)), hint, dual)
+
+        def choose(mirror: MirrorMap, x: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(jnp.all(jnp.abs(mirror.conjugate_grad(old) - x) <= 8 * epsilon(x) * jnp.abs(x)), old, new)
+
+        return self._map(choose, position, hint, dual)

@@ -22,7 +22,7 @@ class MetropolisState(NamedTuple):
 
     position: PyTree
     dual: PyTree
-    count: jax.Array
+    count: Any  # type: ignore[assignment]  # shadows tuple.count, as in Optax
     potential: jax.Array
     """f(x)."""
     potential_grad: PyTree

@@ -19,7 +19,7 @@ class LangevinState(NamedTuple):
 
     position: PyTree
     dual: PyTree
-    count: jax.Array
+    count: Any  # type: ignore[assignment]  # shadows tuple.count, as in Optax
     warm_start: Any
     """Where an iterative prox resumes."""
 

@@ -50,7 +50,8 @@ class _SimplexHessian(Hessian):
         return self.x * (v - jnp.sum(self.x * v, axis=-1, keepdims=True))
 
     def sqrt_product(self, v: jax.Array) -> jax.Array:
-        return v * jax.lax.rsqrt(self.x)
+        # x is floored; from the logarithm, a step that overshot overflows and gets reported.
+        return v * jnp.exp(-self.log_x / 2)
 
     def log_det(self) -> jax.Array:
         return -jnp.sum(self.log_x)

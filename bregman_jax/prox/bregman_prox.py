@@ -60,6 +60,7 @@ class BregmanProx(Module):
                 for one_mirror in parts_of(mirror, MirrorMap, "mirror"):
                     find_rule(one_penalty, one_mirror or Euclidean(), self.side)
             return
+        structure: Any
         penalties, structure = jax.tree.flatten(penalty, is_leaf=lambda node: node is not penalty)
         mirrors, mirror_structure = jax.tree.flatten(mirror, is_leaf=lambda node: node is not mirror)
         if structure != mirror_structure:
@@ -145,7 +146,8 @@ def _envelope_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[
     (prox, position), (prox_tangent, position_tangent) = primals, tangents
     solution = prox.solve(position)
     value = _objective(prox, position, solution.point)
-    directions = jax.tree.structure(position).flatten_up_to(position_tangent)
+    structure: Any = jax.tree.structure(position)
+    directions = structure.flatten_up_to(position_tangent)
     pairs = zip(jax.tree.leaves(solution.gradient), directions, strict=True)
     change = sum((jnp.sum(g * direction) for g, direction in pairs if direction is not None), jnp.zeros_like(value))
     if jax.tree.leaves(prox_tangent):

@@ -70,7 +70,7 @@ class Chains:
         self._carry = self._carry._replace(state=place.split(place.gather(state)))
 
     def gradient_flops(self, kernel: Kernel) -> float:
-        """The compiler's count for starting one chain, which is mostly a gradient. Unlike a timing, it is repeatable."""
+        """The compiler's count for starting one chain: mostly a gradient, and repeatable, unlike a timing."""
         place, state = self.placement, self._carry.state
         lowered = start_chains.lower(place.share(kernel), state.position, state.position, mesh=place.mesh)
         chains_per_device = len(self._words) / place.mesh.size

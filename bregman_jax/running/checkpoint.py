@@ -14,7 +14,7 @@ class Checkpoint:
     def __init__(self, folder: Path, identity: dict[str, Any], is_writer: bool) -> None:
         self._store, self._identity, self._is_writer = Store(folder), identity, is_writer
         self._manifest = self._store.read_manifest()
-        if self._manifest is not None:
+        if self._manifest is not None and self.progress is not None:
             self.refuse_if(first_difference(self._manifest["identity"], identity))
 
     def refuse_if(self, difference: str | None) -> None:
@@ -30,8 +30,8 @@ class Checkpoint:
         return None if self._manifest is None else self._manifest["progress"]
 
     def claim(self) -> None:
-        """Mark a new folder as this run's, which also shows at once whether it can be written."""
-        if self._manifest is None:
+        """Mark a folder with no saved work as this run's, which also shows at once whether it can be written."""
+        if self.progress is None:
             self._commit(None, None, [])
 
     def snapshot(self) -> Arrays:

@@ -86,7 +86,7 @@ def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Mome
     lowest, highest = coordinate_limits(kernel, moments.mean)
     # Draws that the mirror map had to clamp stand for mass that the dtype cannot tell from the bound.
     clamped = (((rows == lowest) | (rows == highest)) & is_free).sum(axis=0).max()
-    if not getattr(kernel, "walls", ()) and clamped > max(0.002 * len(rows), 10):
+    if clamped > max(0.002 * len(rows), 10):
         concerns.append(f"Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}")
     ordered = np.sort(rows[:1024], axis=0)
     gaps = np.diff(ordered, axis=0)

@@ -66,7 +66,7 @@ class Placement:
 
         leaves, structure = jax.tree.flatten(tree)
         self._shared = {id(leaf): self._shared.get(id(leaf)) or (leaf, place(leaf)) for leaf in leaves}
-        return structure.unflatten(self._shared[id(leaf)][1] for leaf in leaves)
+        return jax.tree.unflatten(structure, [self._shared[id(leaf)][1] for leaf in leaves])
 
     def gather(self, tree: PyTree, axis: int = 0) -> PyTree:
         """Bring split arrays to this host, without the padding."""

@@ -13,6 +13,8 @@ from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.store import Arrays, digest
 
+_NUM_PROBES = 16
+
 
 def named_arrays(tree: PyTree, prefix: str) -> Arrays:
     """The leaves, by their paths."""
@@ -27,7 +29,8 @@ def from_named_arrays(arrays: Arrays, like: PyTree, prefix: str) -> PyTree:
 def _describe(node: Any, path: str) -> dict[str, Any]:
     """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
     if isinstance(node, Function):
-        return _describe([leaf for leaf in node.data if leaf is not None], path)
+        settings = [constant for constant in node.constants if isinstance(constant, str | int)]
+        return _describe([*(leaf for leaf in node.data if leaf is not None), *settings], path)
     if isinstance(node, eqx.Module):
         children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
         return {path: type(node).__name__} | _describe_all(children)
@@ -39,7 +42,8 @@ def _describe(node: Any, path: str) -> dict[str, Any]:
     children_with_paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     if len(children_with_paths) == 1 and children_with_paths[0][1] is node:
         return {path: type(node).__name__}
-    return _describe_all({path + jax.tree_util.keystr(key): child for key, child in children_with_paths})
+    children = {path + jax.tree_util.keystr(key): child for key, child in children_with_paths}
+    return {path: f"{len(children)} parts"} | _describe_all(children)
 
 
 def _describe_all(nodes: dict[str, Any]) -> dict[str, Any]:
@@ -59,8 +63,7 @@ def identify(subject: dict[str, Any], start: Start, options: Options) -> dict[st
         "num_warmup": options.num_warmup,
         "thin": options.thin,
         "keep_draws": options.keep_draws,
-        "streams statistics": options.statistics is not None,
-    } | _describe_all(subject)
+    } | _describe_all(subject | {"statistics": options.statistics})
 
 
 def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
@@ -76,13 +79,13 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
 
 
 @jax.jit
-def _probe(kernel: Kernel, statistics: Function | None, position: PyTree) -> dict[str, PyTree]:
-    return {"kernel": kernel.probe(position), "statistics": None if statistics is None else statistics(position)}
+def _probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> dict[str, PyTree]:
+    return {"kernel": jax.vmap(kernel.probe)(positions), "statistics": statistics and jax.vmap(statistics)(positions)}
 
 
 def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> Arrays:
-    """What the user's functions return at the first chain's position."""
-    return named_arrays(_probe(kernel, statistics, jax.tree.map(lambda leaf: leaf[0], positions)), "probe")
+    """What the user's functions return at the first chains' positions."""
+    return named_arrays(_probe(kernel, statistics, jax.tree.map(lambda leaf: leaf[:_NUM_PROBES], positions)), "probe")
 
 
 def first_changed_probe(stored: Arrays, current: Arrays) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from bregman_jax._inputs import PyTree
 from bregman_jax.adaptation.tuner import Tuner

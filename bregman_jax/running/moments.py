@@ -70,7 +70,7 @@ def _by_field(summarize: Any, tree: PyTree) -> Moments:
     leaves, structure = jax.tree.flatten(tree, is_leaf=_is_running)
     with np.errstate(all="ignore"):
         summaries = [summarize(leaf) for leaf in leaves]
-    return Moments(*(structure.unflatten(summary[index] for summary in summaries) for index in range(3)))
+    return Moments(*(jax.tree.unflatten(structure, [summary[index] for summary in summaries]) for index in range(3)))
 
 
 def chain_means(moments: PyTree) -> PyTree:

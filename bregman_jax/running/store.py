@@ -58,7 +58,7 @@ class Store:
         alone = ocp.options.MultiprocessingOptions(
             primary_host=process, active_processes={process}, barrier_sync_key_prefix=f"bregman_jax_{process}"
         )
-        handler = ocp.PyTreeCheckpointHandler(use_ocdbt=False, multiprocessing_options=alone)
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
         self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
         self._as_numpy = ocp.RestoreArgs(restore_type=np.ndarray)
 

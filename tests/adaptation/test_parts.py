@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -6,8 +7,10 @@ from scipy.optimize import linprog
 
 from bregman_jax._polyhedra import LinearSystem, reduce_polytope
 from bregman_jax.adaptation.metric import Shape, fit_shape
+from bregman_jax.adaptation.regions import choose_region
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
 from bregman_jax.adaptation.window import Window
+from bregman_jax.penalties import L2Ball, Polytope
 
 
 @given(seed=st.integers(0, 2**31))
@@ -50,3 +53,30 @@ def test_window_memory_does_not_grow():
     for index in range(1000):
         window.add(10, values=np.full(3, index))
     assert window["values"][:, 0].tolist() == list(range(990, 1000))
+
+
+def test_equalities_that_repeat_up_to_float32_rounding_count_once():
+    rows = np.array([[0.1, 0.2, -0.3], [0.3, 0.6, -0.9]], np.float32).astype(float)
+    for sides in (np.zeros(2), np.float32([0.1, 0.3]).astype(float)):
+        system = LinearSystem.unconstrained(3)._replace(A_eq=rows, b_eq=sides, lower=-np.ones(3), upper=np.ones(3))
+        assert reduce_polytope(system).basis.shape == (3, 2)
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e10, 1e15, 1e30])
+def test_a_huge_bound_does_not_flatten_the_polytope(huge):
+    system = LinearSystem.unconstrained(21)._replace(A=np.r_[np.ones(20), 0][None], b=np.ones(1), lower=np.zeros(21))
+    reduced = reduce_polytope(system._replace(upper=np.r_[np.full(20, huge), 1]))
+    assert reduced.basis.shape == (21, 21)
+    assert_allclose(reduced.origin, np.r_[np.full(20, 1 / 21), 0.5], rtol=0.01)
+
+
+def test_a_start_moves_only_as_far_as_it_must():
+    region = choose_region([Polytope([[1, -1]], [1], lower=0, upper=1000)], np.float32([[0.1, 0.1], [0, 0]]))
+    assert_allclose(region.starts[0], 0.1, rtol=1e-5)
+    assert region.starts[1].min() > 0 and region.starts[1].max() < 0.1
+
+
+def test_a_ball_meets_redundant_equalities():
+    flat = Polytope(A_eq=[[1, -1, 0], [2, -2, 0]], b_eq=0, lower=[0.5, 0, 0])
+    (start,) = choose_region([flat, L2Ball(0.8)], np.full((1, 3), np.nan)).starts
+    assert np.linalg.norm(start) < 0.8 and start[0] > 0.5 and start[2] > 0 and start[0] == pytest.approx(start[1])

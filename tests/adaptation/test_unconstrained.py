@@ -201,3 +201,12 @@ def test_new_weights_and_data_do_not_retrace():
 def test_bad_input_is_named_before_sampling(arguments, options, error, message):
     with pytest.raises(error, match=message):
         bj.sample(KEY, *arguments, **options)
+
+
+def test_chains_started_in_different_modes_are_not_merged():
+    def potential(x):
+        return -jnp.logaddexp(-((x - 20) ** 2) / 2, jnp.log(1e3) - (x / 1e-3) ** 2 / 2)
+
+    with pytest.warns(RuntimeWarning) as caught:
+        bj.sample(KEY, potential, None, initial_positions=np.array([0.0, 20] * 4), num_draws=60)
+    assert any("chains disagree" in str(warning.message) for warning in caught)

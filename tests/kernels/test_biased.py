@@ -180,3 +180,8 @@ def test_warm_started_total_variation_gives_the_same_step():
     assert np.abs(warm.warm_start[0][0]).max() > 0.5
     restarted = warm._replace(warm_start=cold.warm_start)
     assert_allclose(step(KEY, warm)[0].position, step(KEY, restarted)[0].position, atol=1e-3)
+
+
+def test_an_overshoot_on_the_simplex_is_reported():
+    with pytest.warns(RuntimeWarning, match="non-finite"):
+        bj.run(KEY, bj.hrlmc(None, m.SimplexEntropy(), 0.05), np.ones(3) / 3)

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 
+import bregman_jax as bj
 from bregman_jax.running import job, store
-from tests.checks import assert_trees_equal
+from tests.checks import KEY, assert_trees_equal, half_square
 from tests.running.checkpointed import START, biased, potential, tuned
 
 ROOT = Path(__file__).parents[2]
@@ -138,3 +140,33 @@ def test_version_1_checkpoints_open_whole_and_extend(tmp_path, name, call):
     longer = call(tmp_path / name, 40).draws
     assert_trees_equal({key: leaf[:, :30] for key, leaf in longer.items()}, stored)
     assert np.isfinite(longer["image"]).all() and longer["image"][:, 30:].std() > 0.1
+
+
+def test_an_added_constraint_or_a_new_threshold_is_another_run(tmp_path):
+    def call(prox, threshold):
+        statistics = Partial(_exceeds, threshold)
+        return bj.run(
+            KEY,
+            bj.mirror_mala(half_square, prox, None, 0.1),
+            0.0,
+            num_draws=3,
+            statistics=statistics,
+            checkpoint=tmp_path,
+        )
+
+    call(None, 20.0)
+    with pytest.raises(ValueError, match="proxes"):
+        call(bj.BregmanProx(bj.penalties.Box(-9, 9), 0.1), 20.0)
+    with pytest.raises(ValueError, match="statistics"):
+        call(None, 30.0)
+
+
+def _exceeds(threshold, x):
+    return x > threshold
+
+
+def test_a_run_that_saved_nothing_leaves_the_folder_free(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(job.Job, "_run_one_chunk", lambda self: 1 / 0)
+        biased(tmp_path, key=1)
+    assert_same_result(biased(tmp_path), biased(None))
