@@ -55,6 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
             axes.stairs(density, edges, fill=True, alpha=0.6, label="draws")
             axes.plot(edges, stats.laplace.pdf(edges, scale=1 / _WEIGHTS[index]), "k", linewidth=1, label="true")
             axes.set(title=f"$x_{{{index + 1}}}$: error {errors[index]:.3f}", yticks=[])
+            axes.set_xticks(np.array([-4, 0, 4]) / _WEIGHTS[index])
         row[0].set_ylabel(name, fontsize="large")
     panels[0, 0].legend(frameon=False)
     figure.savefig(options.output, dpi=100)

@@ -36,18 +36,21 @@ class _Stage(NamedTuple):
     max_steps: int
     margin: float = math.inf
     """How much better another form of metric must be to replace the current one, which recompiles."""
+    settled_below: float = math.inf
+    """If the scales change by more than this factor, warm-up goes back to the settling stage."""
 
 
 _SCHEDULE = (
     *[_Stage("scales", 0.02, 8)] * 3,
     _Stage("scales", 0.03, 16),
-    _Stage("scales until settled", 0.04, 32, 4.0),
-    _Stage("metric", 0.07, 64, 2.0),
-    _Stage("metric", 0.14, 128, 1.4),
-    _Stage("metric", 0.28, 256, 1.25),
+    _Stage("scales", 0.04, 32, 4.0, 3.0),
+    _Stage("metric", 0.07, 64, 2.0, 10.0),
+    _Stage("metric", 0.14, 128, 1.4, 10.0),
+    _Stage("metric", 0.28, 256, 1.25, 10.0),
     _Stage("length", 0.26, 1024),
     _Stage("step", 0.12, 1024),
 )
+_SETTLING = 4
 
 
 def default_num_warmup(num_chains: int) -> int:
@@ -130,12 +133,14 @@ class Tuner:
             np.asarray(_JITTER),
             learnt.shape.to_metric(),
             design.walls,
+            np.ones(()),
         )
         # Swapping leaves is far quicker than constructing modules, and these change in every iteration.
         self._structure: Any
         self._leaves, self._structure = jax.tree.flatten(kernel)
         numbered = self._structure.unflatten(range(len(self._leaves)))
-        self._slots = numbered.step_size, numbered.num_steps, *(prox.smoothing for prox in numbered.proxes)
+        smoothings = [prox.smoothing for prox in numbered.proxes]
+        self._slots = numbered.step_size, numbered.num_steps, numbered.greedy_drop, *smoothings
 
     def _candidate(self) -> int:
         return self._learnt.iteration % len(CANDIDATE_FACTORS)
@@ -145,8 +150,10 @@ class Tuner:
         learnt = self._learnt
         step_size = learnt.search.average if self.is_finished else learnt.search.step_size
         length = learnt.length * (CANDIDATE_FACTORS[self._candidate()] if self._stage.learns == "length" else 1)
-        values = [step_size, min(length / step_size, self._stage.max_steps)]
-        values += [_SMOOTHING_IN_STEPS * min(step_size, length)] * (len(self._slots) - 2)
+        # Far out, the energy error grows with the energy. A drop this large hardly ever happens at equilibrium.
+        drop = 20 + 6 * math.sqrt(len(learnt.slowest)) if self._stage.learns not in ("length", "step") else math.inf
+        values = [step_size, min(length / step_size, self._stage.max_steps), drop]
+        values += [_SMOOTHING_IN_STEPS * min(step_size, length)] * (len(self._slots) - 3)
         leaves = list(self._leaves)
         for slot, value in zip(self._slots, values, strict=True):
             leaves[slot] = np.asarray(value, np.float64)
@@ -168,9 +175,10 @@ class Tuner:
             learnt.search = StepSizeSearch.starting_at(learnt.search.average, num_reversals=8)
         elif stage.learns != "step":
             restart = self._refit()
-        is_unsettled = stage.learns == "scales until settled" and learnt.change > 3 and self._may_extend
-        if is_unsettled and learnt.repeats < _MAX_REPEATS:
-            learnt.repeats += 1
+        may_repeat = self._may_extend and learnt.repeats < _MAX_REPEATS
+        if may_repeat and learnt.change > stage.settled_below:
+            learnt.repeats += 1 if learnt.stage == _SETTLING else 10
+            learnt.stage = _SETTLING
         else:
             learnt.stage += 1
         learnt.iteration, self._window = 0, Window()
@@ -251,6 +259,11 @@ class Tuner:
         sources = np.arange(len(rates))
         sources[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
         return sources if is_stuck.any() or any(self.design.families) else None
+
+    def dual_hints(self, dual: PyTree) -> PyTree:
+        """The dual points that survive a restart: NaN where the mirror map has been refitted."""
+        pairs = zip(self.design.families, jax.tree.leaves(dual), strict=True)
+        return shaped_like(dual, (np.full_like(leaf, np.nan) if family else leaf for family, leaf in pairs))
 
     def concerns(self) -> list[str]:
         """What the user should know about how the warm-up ended."""

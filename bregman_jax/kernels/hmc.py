@@ -44,6 +44,8 @@ class MirrorHMC(MetropolisKernel):
     jitter: Parameter
     metric: Metric
     walls: tuple[Walls, ...] = ()
+    greedy_drop: Parameter = np.inf
+    """Any proposal that lowers V by more than this is accepted. Only early warm-up sets it, to come in from afar."""
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
         flat = ravel_pytree(dual)[0]
@@ -95,6 +97,7 @@ class MirrorHMC(MetropolisKernel):
             end.was_cut_short,
             # Rounding can leave a path that ends at a wall just outside it.
             is_allowed=inside(self.walls, ravel_pytree(end.state.dual)[0]),
+            greedy_drop=jnp.asarray(self.greedy_drop, dtype),
         )
 
 

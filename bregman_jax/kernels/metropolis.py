@@ -99,6 +99,7 @@ class MetropolisKernel(Kernel):
         num_reflections: Any = 0,
         was_cut_short: Any = False,
         is_allowed: Any = True,
+        greedy_drop: Any = np.inf,
     ) -> tuple[MetropolisState, MetropolisInfo]:
         def terms(end: Endpoint) -> tuple[jax.Array, jax.Array, jax.Array]:
             position = end.state.position
@@ -108,7 +109,9 @@ class MetropolisKernel(Kernel):
         before, after = terms(current), terms(proposed)
         # Differences first: a large f would swallow the small terms.
         error = sum(new - old for new, old in zip(after, before, strict=True))
+        drop = proposed.extra_energy - current.extra_energy - error
         is_valid = jnp.isfinite(error) & all_finite(proposed.state.position) & ~jnp.asarray(was_cut_short)
+        error = jnp.where(drop > greedy_drop, 0, error)
         acceptance_rate = jnp.where(is_valid & is_allowed, jnp.exp(-jnp.maximum(error, 0)), 0)
         is_accepted = uniform(key, acceptance_rate.dtype) <= acceptance_rate
         is_divergent = (~is_valid | (error > _DIVERGENCE_THRESHOLD)) & ~jnp.asarray(was_cut_short)

@@ -17,7 +17,7 @@ _POWER_ITERATIONS = 100
 
 
 @jax.jit
-def _largest_curvature(potential: Potential | StochasticGradient, position: PyTree) -> jax.Array:
+def _largest_curvature(potential: Potential | StochasticGradient, position: PyTree, key: jax.Array) -> jax.Array:
     _, hessian_product = jax.linearize(lambda x: potential.probe(x)[1], position)
 
     def norm(tree: PyTree) -> jax.Array:
@@ -27,7 +27,7 @@ def _largest_curvature(potential: Potential | StochasticGradient, position: PyTr
         length = jnp.maximum(norm(vector), jnp.finfo(dtype_of(vector)).tiny)
         return hessian_product(jax.tree.map(lambda leaf: leaf / length, vector))
 
-    return norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, normal_like(jax.random.key(0), position)))
+    return norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, normal_like(key, position)))
 
 
 def estimate_lipschitz(potential_fn: Any, position: PyTree) -> jax.Array:
@@ -35,7 +35,7 @@ def estimate_lipschitz(potential_fn: Any, position: PyTree) -> jax.Array:
 
     This is the Lipschitz constant of ∇f if f is quadratic. Otherwise, pass the point where f is most curved.
     """
-    return _largest_curvature(as_gradient_source(potential_fn), as_position(position))
+    return _largest_curvature(as_gradient_source(potential_fn), as_position(position), jax.random.key(0))
 
 
 def _lipschitz_of(potential_fn: Any, lipschitz: Any, position: PyTree) -> Parameter:

@@ -107,7 +107,7 @@ class Job:
         self._kernel = tuner.kernel()
         if sources is not None:
             state = jax.tree.map(lambda leaf: leaf[sources], self._chains.state())
-            self._chains.restart(self._kernel, state.position, state.dual)
+            self._chains.restart(self._kernel, state.position, tuner.dual_hints(state.dual))
 
     def _end_warmup_if_due(self) -> None:
         has_run_enough = self._chains.next_step >= self._first_step + self._options.num_warmup
