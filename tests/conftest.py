@@ -1,10 +1,12 @@
 import os
+from importlib.metadata import version
 
 # Two devices exercise the sharded path; one BLAS thread keeps parallel workers from fighting.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Compiling is most of the suite's time. XLA_FLAGS= (empty) tests the fully optimised code.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling is most of the suite's time. XLA_FLAGS= (empty) tests the fully optimised code, as the workflow does.
+_QUICK_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _QUICK_EMITTERS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

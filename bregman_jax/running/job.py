@@ -176,6 +176,9 @@ class Job:
 
     def _interruption(self) -> KeyboardInterrupt:
         saved = "Repeat the call to resume from the checkpoint. " if self._checkpoint is not None else ""
+        if self._tuner is not None and not self._tuner.is_finished:
+            # A half-tuned kernel is not exact, so it is not handed out.
+            return KeyboardInterrupt(f"{saved}Warm-up had not finished, so there are no draws yet.")
         error = KeyboardInterrupt(f"{saved}The {self._num_draws} draws so far are in this exception's `result`.")
         error.result = self._result()  # type: ignore[attr-defined]
         return error

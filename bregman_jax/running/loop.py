@@ -43,7 +43,8 @@ def _on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
     return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
-@partial(jax.jit, static_argnames="mesh")
+# This runs once, so compiling it quickly matters more than running it quickly.
+@partial(jax.jit, static_argnames="mesh", compiler_options={"xla_backend_optimization_level": 0})
 def start_chains(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) -> tuple[Any, jax.Array]:
     """Each chain's state, and its `StartProblem` code."""
 

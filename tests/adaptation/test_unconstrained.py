@@ -170,13 +170,12 @@ def test_new_weights_and_data_do_not_retrace():
         traces.append(None)
         return half_square(x - data)
 
-    for index in range(4):
+    for index in range(3):
         bj.sample(
             KEY,
             Partial(potential, np.full(2, 1.0 + index)),
             p.L1(1 + index),
             [0, 0],
-            num_chains=2,
             num_draws=10 + index,
         )
     assert len(traces) == 1

@@ -1,0 +1,135 @@
+"""Break a copy of the package in ways that give plausible wrong samples, and check that the tests notice.
+
+python -m benchmarks.mutations
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+
+
+class Mutation(NamedTuple):
+    name: str
+    file: str
+    old: str
+    new: str
+    tests: str
+    """Where to look, as arguments of pytest."""
+
+
+MUTATIONS = [
+    Mutation(
+        "dropped Jacobian term",
+        "kernels/metropolis.py",
+        "self.geometry.log_det(position, end.state.dual) + end.extra_energy",
+        "end.extra_energy",
+        "tests/kernels/test_exact.py -k hmc-Entropy",
+    ),
+    Mutation(
+        "swapped proposal density",
+        "kernels/mala.py",
+        "self._proposal_energy(proposed, backward, step_size)",
+        "self._proposal_energy(current, backward, step_size)",
+        "tests/kernels/test_exact.py -k mala-Hypentropy",
+    ),
+    Mutation(
+        "accepting against the envelope",
+        "kernels/metropolis.py",
+        "prox.penalty_value(position) for",
+        "prox.envelope(position) for",
+        "tests/kernels/test_exact.py -k hmc-Euclidean",
+    ),
+    Mutation(
+        "a full kick at the end of the leapfrog",
+        "kernels/hmc.py",
+        "end.momentum - step_size / 2 * end.push",
+        "end.momentum - step_size * end.push",
+        "tests/kernels/test_exact.py -k hmc-Euclidean",
+    ),
+    Mutation(
+        "one key for every leaf",
+        "kernels/noise.py",
+        "first_stream + index",
+        "first_stream",
+        "tests/kernels/test_noise.py -k runner",
+    ),
+    Mutation(
+        "the acceptance draw reuses the noise's key",
+        "kernels/noise.py",
+        "np.uint32(_UNIFORM_STREAM), np.uint32(0)",
+        "np.uint32(_FIRST_NORMAL_STREAM), np.uint32(0)",
+        "tests/kernels/test_noise.py -k uniform",
+    ),
+    Mutation(
+        "noise 2% too small",
+        "kernels/langevin.py",
+        "jnp.sqrt(2 * step_size)",
+        "jnp.sqrt(1.92 * step_size)",
+        "tests/kernels/test_biased.py -k euler",
+    ),
+    Mutation(
+        "N + 1 inner steps",
+        "kernels/split_langevin.py",
+        "fori_loop(0, self.num_inner_steps,",
+        "fori_loop(0, self.num_inner_steps + 1,",
+        "tests/kernels/test_biased.py -k split",
+    ),
+    Mutation(
+        "a continued run replays its noise",
+        "running/options.py",
+        "return Start(positions, duals, first_step)",
+        "return Start(positions, duals, 0)",
+        "tests/running/test_run.py -k continuing",
+    ),
+    Mutation(
+        "reflection that ignores the metric",
+        "kernels/reflection.py",
+        "return metric.whiten(jnp.pad(",
+        "return jnp.asarray(jnp.pad(",
+        "tests/adaptation/test_constraints.py -k e_coli",
+    ),
+    Mutation(
+        "a box's Jacobian forgets the upper bound",
+        "mirrors/_soft_box.py",
+        "jnp.log((1 + below) * (1 + above))",
+        "jnp.log(1 + below)",
+        "tests/kernels/test_exact.py -k hmc-SoftBox",
+    ),
+    Mutation(
+        "the right exponential prox uses the paper's threshold",
+        "prox/l1_rules.py",
+        "jnp.where(m > 1, beats_zero, x > m)",
+        "x > m",
+        "tests/prox/test_separable.py -k definition and L1-Exponential-right",
+    ),
+]
+
+
+def is_caught(mutation: Mutation) -> bool:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("bregman_jax", "tests", "benchmarks"):
+            shutil.copytree(ROOT / name, Path(folder) / name)
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        path = Path(folder) / "bregman_jax" / mutation.file
+        source = path.read_text(encoding="utf-8")
+        if source.count(mutation.old) != 1:
+            raise ValueError(f"The mutation {mutation.name!r} no longer matches {mutation.file} exactly once.")
+        path.write_text(source.replace(mutation.old, mutation.new), encoding="utf-8")
+        command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=line", *mutation.tests.split(maxsplit=2)]
+        outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+    # A crash would fail the test too, but would prove nothing about its power.
+    return outcome.returncode == 1 and any(word in outcome.stdout for word in ("assert", "Assertion", "RuntimeWarning"))
+
+
+if __name__ == "__main__":
+    with ThreadPoolExecutor(2) as pool:
+        verdicts = list(pool.map(is_caught, MUTATIONS))
+    for each, verdict in zip(MUTATIONS, verdicts, strict=True):
+        print("caught" if verdict else "MISSED", each.name)
+    sys.exit(not all(verdicts))
