@@ -96,7 +96,7 @@ def logistic() -> Figure:
     options = {"initial_positions": starts(30), "num_draws": 4000}
     runs = {name: bj.run(KEY, kernel, **options).draws for name, kernel in kernels.items()}
     runs["bj.sample, after warm-up"] = bj.sample(KEY, target.potential, penalty, **options).draws
-    posterior = bj.sample(jax.random.key(1), target.potential, penalty, **options).mean
+    posterior = bj.sample(jax.random.key(1), target.potential, penalty, target.start).mean
     errors: dict[str, Callable[[np.ndarray], np.ndarray]] = {
         "distance to θ*": lambda mean: np.linalg.norm(mean - truth, axis=-1),
         "error in ‖θ‖²/d against θ*": lambda mean: np.abs(np.mean(mean**2, axis=-1) - np.mean(truth**2)),

@@ -103,4 +103,4 @@ if __name__ == "__main__":
         is_free = np.ptp(draws, axis=(0, 1)) > 0
         print(f"\nLargest difference of means: {disagreement(draws[..., is_free], reference[..., is_free]):.1f} errors")
     else:
-        measure_ours(raw, range(1), num_chains=16, num_draws=100)
+        measure_ours(raw, range(1), num_chains=8, num_draws=50)

@@ -107,14 +107,15 @@ def _normal(words: jax.Array, stream: Any, like: jax.Array) -> jax.Array:
     if like.dtype != np.float32:
         key = _as_key(threefry(words, stream, np.uint32(0)))
         return _stored(lambda: jax.random.normal(key, like.shape, like.dtype))
-    # XLA's simplifier complains about a generator that it can fold: a single counter, or a constant key.
-    num_pairs, words = max(math.ceil(like.size / 2), 2), jax.lax.optimization_barrier(words)
+    num_pairs = math.ceil(like.size / 2)
     if num_pairs > _VECTOR_WIDTH // 2:
         num_pairs += -num_pairs % _VECTOR_WIDTH
 
     def pairs() -> jax.Array:
         # Both members of a pair come from one counter, which the compiler then encrypts only once.
         counter, member = (jax.lax.broadcasted_iota(np.uint32, (num_pairs, 2), axis) for axis in (0, 1))
+        # Without the barrier, XLA's simplifier logs an error when there is a single key or counter.
+        counter = jax.lax.optimization_barrier(counter)
         first, second = box_muller(*threefry(words, stream, counter))
         return jnp.where(member == 0, first, second)
 

@@ -1,0 +1,61 @@
+"""Everything that the manual shows must run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import nbformat
+import numpy as np
+import pytest
+from nbclient import NotebookClient
+
+import bregman_jax as bj
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+def test_code_blocks_run(page, monkeypatch):
+    monkeypatch.delenv("COORDINATOR", raising=False)
+    namespace = {"__name__": __name__}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert namespace["bj"] is bj
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for module in (bj, bj.mirrors, bj.penalties, bj.diagnostics, bj.theory, bj.plot, bj.interop):
+        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_docstring_examples_run():
+    names = {"bj": bj, "jax": jax, "jnp": jnp, "np": np}
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(bj.__path__, "bregman_jax.")]
+    results = [doctest.testmod(module, extraglobs=names) for module in modules]
+    assert sum(result.attempted for result in results) > 10 and not any(result.failed for result in results)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_at_reduced_size_and_shows_no_paths(path, monkeypatch):
+    monkeypatch.setenv("BREGMAN_JAX_QUICK", "1")
+    notebook = nbformat.read(path, as_version=4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    texts = [output.get("text", "") + output.get("data", {}).get("text/plain", "") for output in outputs]
+    assert outputs and not re.search(r"(^|[\s'\"(])(/\w+/|[A-Z]:\\)", "\n".join(texts))
+    NotebookClient(notebook, timeout=300, kernel_name="python3").execute()
