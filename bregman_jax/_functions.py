@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from bregman_jax._linalg import full_precision
+
 
 class _ByIdentity:
     """Makes an unhashable object usable as a cache key."""
@@ -59,9 +61,7 @@ class Function(eqx.Module):
     def __call__(self, *args: Any) -> Any:
         constants = [key.value if isinstance(key, _ByIdentity) else key for key in self.constants]
         leaves = [constant if data is None else data for data, constant in zip(self.data, constants, strict=True)]
-        # Unless the user chose otherwise, keep a GPU from rounding the factors of matrix products.
-        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(precision):
+        with full_precision():
             return self.structure.unflatten(leaves)(*args)
 
     def in_dtype(self, dtype: Any) -> "Function":

@@ -1,5 +1,7 @@
 """Small numerical helpers shared by the whole package."""
 
+from contextlib import AbstractContextManager
+
 import jax
 import jax.numpy as jnp
 
@@ -7,6 +9,11 @@ import jax.numpy as jnp
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b at full precision; by default a GPU rounds float32 factors to 10 bits."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """The same for the products in a user's code, unless the user chose a precision."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:

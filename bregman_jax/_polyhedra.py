@@ -184,13 +184,12 @@ def _centered(polytope: ReducedPolytope) -> ReducedPolytope:
 
 
 def _pruned(polytope: ReducedPolytope) -> ReducedPolytope:
-    """Drop facets that cannot be reached; a centred polytope is expected."""
+    """Drop facets that cannot be reached; a bounded, centred polytope is expected."""
     rows = polytope.normals / polytope.offsets[:, None]
     keep = np.zeros(len(rows), bool)
     keep[np.unique(np.round(rows, 9) + 0.0, axis=0, return_index=True)[1]] = True
-    if polytope.is_bounded:
-        # The Dikin ellipsoid at the centre, blown up by the number of rows, contains the polytope.
-        keep &= polytope.offsets < 1.1 * len(rows)
+    # The Dikin ellipsoid at the centre, blown up by the number of rows, contains the polytope.
+    keep &= polytope.offsets < 1.1 * len(rows)
     if 0 < keep.sum() <= _MAX_FACETS_TO_PRUNE:
         is_needed = np.zeros(len(rows), bool)
         candidates = np.flatnonzero(keep)
@@ -218,7 +217,7 @@ def _reduce_in_units(system: LinearSystem, A: np.ndarray, b: np.ndarray, scales:
     A_eq, b_eq = _unit_rows(system.A_eq * scales, system.b_eq)
     with np.errstate(over="ignore"):
         may_be_float32 = np.array_equal(system.A_eq, system.A_eq.astype(np.float32))
-    if len(b_eq) > 1 and may_be_float32:
+    if len(b_eq) > 1 and may_be_float32 and np.any(system.A_eq % 1):
         A_eq, b_eq = _without_rounded_repeats(A_eq, b_eq)
     is_tight, is_near = np.zeros(len(b), bool), b < _FAR
     point, is_tight[is_near] = _relative_interior(A[is_near], b[is_near], A_eq, b_eq)
@@ -256,7 +255,5 @@ def reduce_polytope(system: LinearSystem, prune: bool = True) -> ReducedPolytope
             raise
         polytope = _reduce_in_units(system, A, b, _column_scales(rows[~is_bound], sides[~is_bound]))
     polytope = _centered(polytope)
-    if not prune:
-        return polytope
-    polytope = _pruned(polytope)
-    return _centered(polytope) if polytope.is_bounded else polytope
+    # On an unbounded set, a facet that the linear program cannot tell from redundant still cuts off a wedge.
+    return _centered(_pruned(polytope)) if prune and polytope.is_bounded else polytope

@@ -1,4 +1,4 @@
-"""Pairing the leaves of a position with the penalties or mirror maps that apply to them."""
+"""Pytree helpers: pairing leaves with the penalties or maps that apply to them, naming them, and arithmetic."""
 
 from collections.abc import Callable
 from typing import Any
@@ -70,6 +70,21 @@ def coordinate_names(position: PyTree) -> list[str]:
         for name, leaf in zip(leaf_names(position), jax.tree.leaves(position), strict=True)
         for index in np.ndindex(leaf.shape)
     ]
+
+
+def named_arrays(tree: PyTree, prefix: str) -> dict[str, np.ndarray]:
+    """The leaves, by their paths."""
+    return {prefix + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def from_named_arrays(arrays: dict[str, np.ndarray], like: PyTree, prefix: str) -> PyTree:
+    """The inverse of `named_arrays`."""
+    return jax.tree.map_with_path(lambda path, _: arrays[prefix + jax.tree_util.keystr(path)], like)
+
+
+def flatten_chains(tree: PyTree) -> np.ndarray:
+    """One row for each chain."""
+    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
 
 
 def all_finite(tree: PyTree) -> jax.Array:

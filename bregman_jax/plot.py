@@ -53,7 +53,7 @@ def _panels(count: int, num_columns: int, size: tuple[float, float]) -> tuple["F
 
 
 def marginals(
-    draws: Any, density: Callable[[int, np.ndarray], np.ndarray] | None = None, coordinates: Coordinates = None
+    draws: Any, *, density: Callable[[int, np.ndarray], np.ndarray] | None = None, coordinates: Coordinates = None
 ) -> "Figure":
     """Histograms (by default of the first 8 coordinates), against `density(coordinate_index, x)` if known."""
     chosen = _select(draws, coordinates, 8)
@@ -72,7 +72,7 @@ def marginals(
     return figure
 
 
-def traces(draws: Any, coordinates: Coordinates = None, max_chains: int = 4) -> "Figure":
+def traces(draws: Any, *, coordinates: Coordinates = None, max_chains: int = 4) -> "Figure":
     """The first `max_chains` chains against the draw's index (by default for the first 4 coordinates)."""
     chosen = _select(draws, coordinates, 4)
     figure, panels = _panels(len(chosen), 1, (8.0, 1.7))
@@ -84,7 +84,7 @@ def traces(draws: Any, coordinates: Coordinates = None, max_chains: int = 4) -> 
 
 
 def intervals(
-    draws: Any, coordinates: Coordinates = None, level: float = 0.9, labels: Sequence[str] | None = None
+    draws: Any, *, coordinates: Coordinates = None, level: float = 0.9, labels: Sequence[str] | None = None
 ) -> "Figure":
     """Medians with central credible intervals (by default for the first 60 coordinates)."""
     if not 0 < level < 1:
@@ -104,7 +104,7 @@ def intervals(
     return figure
 
 
-def image(result: Result, leaf: Any = None) -> "Figure":
+def image(result: Result, *, leaf: Any = None) -> "Figure":
     """The posterior mean and standard deviation of an image. `leaf` picks it from a dict or tuple position."""
     mean, variance = (tree if leaf is None else tree[leaf] for tree in (result.mean, result.variance))
     if getattr(mean, "ndim", None) != 2:

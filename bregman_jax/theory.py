@@ -41,35 +41,40 @@ def _non_negative(value: Any, name: str) -> float:
     return float(as_parameter(value, name, sign="non-negative", ndim=0))
 
 
-def _exponent(smoothing: Any, lipschitz: Any, strong_convexity: Any) -> float:
+def _exponent(smoothing: Any, penalty_lipschitz: Any, strong_convexity: Any) -> float:
     ratio = _positive(smoothing, "smoothing") / _positive(strong_convexity, "strong_convexity")
-    return ratio * _positive(lipschitz, "lipschitz") ** 2
+    return ratio * _positive(penalty_lipschitz, "penalty_lipschitz") ** 2
 
 
-def total_variation_bound(smoothing: float, lipschitz: float, strong_convexity: float = 1.0) -> float:
+def total_variation_bound(smoothing: float, penalty_lipschitz: float, *, strong_convexity: float = 1.0) -> float:
     """λ L²/ρ, at most 1: a bound on the total variation between exp(−f − envelope) and exp(−f − g).
 
     L is the Lipschitz constant of g in the Euclidean norm (‖weight‖₂ for `L1`), and ρ is the strong
     convexity of the envelope's mirror map.
 
-    >>> bj.theory.total_variation_bound(smoothing=0.01, lipschitz=2.0)
+    >>> bj.theory.total_variation_bound(smoothing=0.01, penalty_lipschitz=2.0)
     0.04
     """
-    return min(_exponent(smoothing, lipschitz, strong_convexity), 1.0)
+    return min(_exponent(smoothing, penalty_lipschitz, strong_convexity), 1.0)
 
 
-def expectation_bound(smoothing: float, lipschitz: float, mean_absolute: float, strong_convexity: float = 1.0) -> float:
+def expectation_bound(
+    smoothing: float, penalty_lipschitz: float, mean_absolute: float, *, strong_convexity: float = 1.0
+) -> float:
     """(exp(λ L²/ρ) − 1) · E|h|: a bound on the error that smoothing causes in the mean of a function h.
 
     `mean_absolute` is E|h| under either density.
     """
-    exponent, size = _exponent(smoothing, lipschitz, strong_convexity), _non_negative(mean_absolute, "mean_absolute")
+    exponent, size = (
+        _exponent(smoothing, penalty_lipschitz, strong_convexity),
+        _non_negative(mean_absolute, "mean_absolute"),
+    )
     return math.expm1(exponent) * size if exponent < 700 else math.inf
 
 
-def smoothing_for_tolerance(tolerance: float, lipschitz: float, strong_convexity: float = 1.0) -> float:
+def smoothing_for_tolerance(tolerance: float, penalty_lipschitz: float, *, strong_convexity: float = 1.0) -> float:
     """The largest smoothing for which `total_variation_bound` is within `tolerance`."""
-    return _positive(tolerance, "tolerance") / _exponent(1.0, lipschitz, strong_convexity)
+    return _positive(tolerance, "tolerance") / _exponent(1.0, penalty_lipschitz, strong_convexity)
 
 
 def _check_separable(mirror: Any) -> None:
@@ -145,7 +150,8 @@ def bmmmla_schedule(
     dimension: int,
     smoothness: float,
     self_concordance: float,
-    lipschitz: float,
+    relative_lipschitz: float,
+    *,
     initial_divergence: float | None = None,
 ) -> Schedule:
     """Settings under which the average of BMMMLA's iterates' laws is within `tolerance` of the surrogate in KL.
@@ -157,12 +163,16 @@ def bmmmla_schedule(
         dimension: the number of coordinates.
         smoothness: β, the smoothness of f + envelope relative to the mirror map.
         self_concordance: M, the mirror map's ordinary (not modified) self-concordance constant.
-        lipschitz: the Lipschitz constant of f + envelope relative to the mirror map.
+        relative_lipschitz: the Lipschitz constant of f + envelope relative to the mirror map.
         initial_divergence: the Bregman transport cost from the target to the start. `None` selects the
             theorem for relatively strongly convex potentials, which assumes that this is already below ε.
     """
     tolerance, dimension = _positive(tolerance, "tolerance"), as_count(dimension, "dimension")
-    interaction = 2 * _non_negative(self_concordance, "self_concordance") * _non_negative(lipschitz, "lipschitz")
+    interaction = (
+        2
+        * _non_negative(self_concordance, "self_concordance")
+        * _non_negative(relative_lipschitz, "relative_lipschitz")
+    )
     curvature = _positive(_non_negative(smoothness, "smoothness") + interaction, "smoothness")
     step_size = min(tolerance / (2 * dimension), 1) / curvature
     distance = tolerance if initial_divergence is None else _positive(initial_divergence, "initial_divergence")

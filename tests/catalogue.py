@@ -80,7 +80,11 @@ PENALTIES = {
     "GroupL1 by rows": (p.GroupL1(1.5), (3, 2), lambda cp, u: (1.5 * cp.sum(cp.norm(u, axis=1)), [])),
     "Nuclear": (p.Nuclear(1.2), (3, 4), lambda cp, u: (1.2 * cp.normNuc(u), [])),
     "TotalVariation": (p.TotalVariation(0.7, tolerance=1e-9), (5, 4), lambda cp, u: (0.7 * _variation(cp, u, 1), [])),
-    "anisotropic": (p.TotalVariation(0.7, False, 1e-9), (5, 4), lambda cp, u: (0.7 * _variation(cp, u, 0), [])),
+    "anisotropic": (
+        p.TotalVariation(0.7, isotropic=False, tolerance=1e-9),
+        (5, 4),
+        lambda cp, u: (0.7 * _variation(cp, u, 0), []),
+    ),
     "signal": (p.TotalVariation(0.7, tolerance=1e-9), (9,), lambda cp, u: (0.7 * cp.tv(u), [])),
     "volume": (p.TotalVariation(0.4, tolerance=1e-9), (2, 3, 2), lambda cp, u: (0.4 * _volume_variation(cp, u), [])),
     "Box": (p.Box(-0.5, WEIGHTS), (6,), lambda cp, u: (0, [u >= -0.5, u <= WEIGHTS])),
@@ -89,7 +93,7 @@ PENALTIES = {
     "L1Ball": (p.L1Ball(1.5), (6,), lambda cp, u: (0, [cp.norm1(u) <= 1.5])),
     "L2Ball": (p.L2Ball(1.5), (6,), lambda cp, u: (0, [cp.norm(u) <= 1.5])),
     "Polytope": (
-        p.Polytope(np.vstack([ROWS, ROWS]), np.tile(SIDES, 2), np.ones((1, 6)), [0.3], lower=-1),
+        p.Polytope(np.vstack([ROWS, ROWS]), np.tile(SIDES, 2), A_eq=np.ones((1, 6)), b_eq=[0.3], lower=-1),
         (6,),
         lambda cp, u: (0, [ROWS @ u <= SIDES, cp.sum(u) == 0.3, u >= -1]),
     ),

@@ -11,14 +11,14 @@ from bregman_jax import theory
 
 @pytest.mark.parametrize("tolerance", [0.003, 0.3])
 def test_bounds_hold_against_quadrature(tolerance):
-    smoothing = theory.smoothing_for_tolerance(tolerance, lipschitz=2, strong_convexity=0.5)
-    assert theory.total_variation_bound(smoothing, 2, 0.5) == pytest.approx(tolerance)
+    smoothing = theory.smoothing_for_tolerance(tolerance, penalty_lipschitz=2, strong_convexity=0.5)
+    assert theory.total_variation_bound(smoothing, 2, strong_convexity=0.5) == pytest.approx(tolerance)
     x, step = np.linspace(-12, 12, 480_001), smoothing / 0.5
     envelope = np.where(np.abs(x) < 2 * step, x**2 / (2 * step), 2 * np.abs(x) - 2 * step)
     true, surrogate = (np.exp(-((x - 1) ** 2) / 2 - g) for g in (2 * np.abs(x), envelope))
     true, surrogate = true / true.sum(), surrogate / surrogate.sum()
     assert 0 < np.abs(true - surrogate).sum() / 2 <= tolerance
-    bound = theory.expectation_bound(smoothing, 2, true @ np.abs(x), 0.5)
+    bound = theory.expectation_bound(smoothing, 2, true @ np.abs(x), strong_convexity=0.5)
     assert abs((true - surrogate) @ x) <= bound == pytest.approx(np.expm1(tolerance) * (true @ np.abs(x)))
 
 

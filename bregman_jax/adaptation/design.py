@@ -1,5 +1,6 @@
 """The choice of kernel for a target: a geometry for each leaf, and the terms that get an envelope."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,8 +8,12 @@ import numpy as np
 
 from bregman_jax._inputs import PyTree, check_fits
 from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax.adaptation.cost import substep_flops
 from bregman_jax.adaptation.families import Family, HypentropyFamily
 from bregman_jax.adaptation.regions import HANDLED_CONSTRAINTS, Region, choose_region
+from bregman_jax.kernels.geometry import Geometry
+from bregman_jax.kernels.hmc import MirrorHMC
+from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.reflection import Walls
 from bregman_jax.mirrors import MirrorMap, Quadratic
@@ -16,6 +21,8 @@ from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.prox import BregmanProx
 
 LEARN_HYPENTROPY = "hypentropy"
+_JITTER = 0.4
+_CURVATURE_SHARE = 0.6  # cancelling all of it suits a Gaussian, and overshoots on anything else
 
 
 class Design(NamedTuple):
@@ -31,11 +38,45 @@ class Design(NamedTuple):
     """The summands of the penalty that the geometry does not already enforce."""
     walls: tuple[Walls, ...]
     initial_scale: np.ndarray
+    gradient_flops: float
 
-    def proxes(self, spreads: list[np.ndarray]) -> tuple[BregmanProx, ...]:
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [leaf.shape[1:] for leaf in jax.tree.leaves(self.starts)]
+
+    def _per_leaf(self, flat: np.ndarray) -> list[np.ndarray]:
+        parts = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def _num_substeps(self, metric: Metric) -> int:
+        """More than one only if there are kinks, and a kick by their envelope is much cheaper than one by f."""
+        terms = [term for terms in self.terms for term in terms]
+        if not terms or self.walls or any(self.mirrors) or not all(term.is_separable for term in terms):
+            return 1
+        ratio = self.gradient_flops / substep_flops(metric, has_mirror=any(self.families))
+        return 1 if ratio < 2 else 2 if ratio < 15 else 3
+
+    def kernel(self, metric: Metric, mirror_parameters: np.ndarray, spread: np.ndarray, curvature: float) -> MirrorHMC:
+        """The kernel for what has been learnt, with 1 for its step size, length and smoothing."""
+        choices = zip(self.mirrors, self.families, self._per_leaf(mirror_parameters), strict=True)
+        mirrors = [family.mirror(parameter) if family else mirror for mirror, family, parameter in choices]
+        return MirrorHMC(
+            self.potential,
+            Geometry(shaped_like(self.starts, mirrors)),
+            self._proxes(self._per_leaf(spread)),
+            step_size=np.ones(()),
+            num_steps=np.ones(()),
+            jitter=np.asarray(_JITTER),
+            metric=metric,
+            walls=self.walls,
+            curvature=np.asarray(_CURVATURE_SHARE * curvature),
+            num_substeps=self._num_substeps(metric),
+        )
+
+    def _proxes(self, spreads: list[np.ndarray]) -> tuple[BregmanProx, ...]:
         """Envelopes that, at smoothing ε, round each kink over a distance of ε · spread.
 
-        That is one leapfrog step: any narrower and the integrator jumps over the kink; any wider and the
+        That is one substep: any narrower and the integrator jumps over the kink; any wider and the
         envelope strays from the penalty that decides acceptance.
         """
         proxes = []
@@ -79,7 +120,7 @@ def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
     return for_each_leaf(mirror, starts, MirrorMap, "mirror")
 
 
-def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: Any) -> Design:
+def choose_design(potential: Potential, penalty: PyTree, starts: PyTree, mirror: Any, gradient_flops: float) -> Design:
     """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
     penalties = for_each_leaf(penalty, starts, Penalty, "penalty")
     regions, terms = [], []
@@ -88,7 +129,7 @@ def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: An
         constraints: list[Penalty] = [term for term in summands if isinstance(term, HANDLED_CONSTRAINTS)]
         others = [term.for_proposals() for term in summands if not isinstance(term, HANDLED_CONSTRAINTS)]
         region = choose_region(constraints, leaf)
-        if potential_fn is None and not others and not region.is_bounded and not isinstance(chosen, MirrorMap):
+        if potential.fn is None and not others and not region.is_bounded and not isinstance(chosen, MirrorMap):
             raise ValueError(
                 "The target is improper: with no potential_fn it is uniform on an unbounded set. "
                 "Add a potential_fn, a penalty, or constraints that bound every coordinate."
@@ -103,7 +144,7 @@ def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: An
 
     offsets = np.cumsum([0] + [region.dual_size for region in regions]).tolist()
     return Design(
-        Potential(potential_fn),
+        potential,
         shaped_like(starts, [region.starts for region in regions]),
         [region.mirror for region in regions],
         [region.dual_size for region in regions],
@@ -113,4 +154,5 @@ def choose_design(potential_fn: Any, penalty: PyTree, starts: PyTree, mirror: An
             make(at, region.dual_size) for region, at in zip(regions, offsets, strict=False) for make in region.walls
         ),
         np.concatenate([np.full(region.dual_size, region.scale) for region in regions]),
+        gradient_flops,
     )

@@ -12,12 +12,16 @@ import numpy as np
 
 from bregman_jax.kernels.metric import Metric
 
-# Up to this size every metric is stored dense: that is cheap, and a change of form would recompile.
-_ALWAYS_DENSE_SIZE = 64
+_SMALL_SIZE = 64
 _MAX_DENSE_SIZE = 1024
 _RANK = 16
 _MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
 _STEP_OVERHEAD = 500  # a leapfrog step without a potential takes as long as this many flops for each coordinate
+
+
+def _is_always_dense(size: int, gradient_flops: float) -> bool:
+    """Where its products add little to a step, every metric is stored dense, as a change of form recompiles."""
+    return size <= _SMALL_SIZE or (size <= _MAX_DENSE_SIZE and 4 * size**2 <= gradient_flops / 12)
 
 
 class Shape(NamedTuple):
@@ -48,15 +52,16 @@ class Shape(NamedTuple):
         """How far each coordinate moves in unit time."""
         return self.scale * np.sqrt(np.maximum(1 + self.directions**2 @ ((1 + self.stretches) ** 2 - 1), 1e-12))
 
-    def to_metric(self) -> Metric:
+    def to_metric(self, gradient_flops: float) -> Metric:
         size = len(self.scale)
-        if size <= _ALWAYS_DENSE_SIZE or self.rank > _RANK:
+        if _is_always_dense(size, gradient_flops) or self.rank > _RANK:
             return Metric(self.scale, dense=self._stretch(np.eye(size), 1))
         return Metric(self.scale, None, self.directions, self.stretches) if self.rank else Metric(self.scale)
 
     def cost_per_step(self, gradient_flops: float) -> float:
         size = len(self.scale)
-        products = 0 if size <= _ALWAYS_DENSE_SIZE else 4 * size if self.rank > _RANK else 8 * self.rank
+        is_dense = _is_always_dense(size, gradient_flops) or self.rank > _RANK
+        products = 4 * size if is_dense else 8 * self.rank
         return _STEP_OVERHEAD + gradient_flops / size + products
 
 
@@ -140,11 +145,11 @@ def fit_shape(
         return _fit_correlated(some_points, some_forces, diagonal, rank, growth) if rank else diagonal
 
     ranks = [0]
-    if size > _ALWAYS_DENSE_SIZE and count > 8 * _RANK:
+    if size > _SMALL_SIZE and count > 8 * _RANK:
         ranks.append(_RANK)
     if 1 < size <= _MAX_DENSE_SIZE and count > 3 * size + 10:
         ranks.append(size)
-    if math.isinf(margin) and size > _ALWAYS_DENSE_SIZE:
+    if math.isinf(margin) and size > _SMALL_SIZE:
         ranks = [0]
     if len(ranks) == 1 or not points.std(axis=0).all():
         return fit(slice(None), 0)
@@ -152,7 +157,7 @@ def fit_shape(
     held_points, held_forces = _centered(points[held_out]), _centered(forces[held_out])
     costs = []
     for rank in ranks:
-        shape, keeps_form = fit(training, rank), rank == previous.rank or size <= _ALWAYS_DENSE_SIZE
+        shape, keeps_form = fit(training, rank), rank == previous.rank or _is_always_dense(size, gradient_flops)
         steps = _predicted_steps(shape, held_points, held_forces, has_walls)
         costs.append(steps * shape.cost_per_step(gradient_flops) * (1 if keeps_form else margin))
     return fit(slice(None), ranks[int(np.argmin(costs))])

@@ -1,17 +1,9 @@
 """The recent iterations that warm-up fits to, in bounded memory."""
 
-import jax
 import numpy as np
-
-from bregman_jax._inputs import PyTree
 
 _MAX_ROWS = 4096
 _MAX_NUMBERS = 2**24
-
-
-def as_rows(tree: PyTree) -> np.ndarray:
-    """One row for each chain."""
-    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
 
 
 def row_budget(row_size: int) -> int:

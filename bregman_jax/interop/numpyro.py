@@ -1,11 +1,13 @@
 """NumPyro models as a potential and a penalty."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from bregman_jax._inputs import is_concrete
 from bregman_jax.penalties import L1, Box, NonNegative, Penalty, Simplex
 
 
@@ -54,40 +56,54 @@ def _laplace_prior(site: dict[str, Any]) -> L1 | None:
     return L1(1 / np.asarray(prior.scale)) if is_centred_laplace and site["scale"] is None else None
 
 
-def _is_same(a: Any, b: Any) -> bool:
-    return type(a) is type(b) and all(map(np.array_equal, jax.tree.leaves(a), jax.tree.leaves(b)))
+def _check_observed(name: str, site: dict[str, Any]) -> None:
+    from numpyro import validation_enabled
+
+    # NumPyro's validation knows about masks. It shows as −∞, which an unlucky start can give as well.
+    with validation_enabled(False):
+        unchecked = site["fn"].log_prob(site["value"])
+    with validation_enabled(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        checked = site["fn"].log_prob(site["value"])
+    if np.any(np.isneginf(checked) & ~np.isneginf(unchecked)):
+        raise ValueError(f"The data of site {name!r} contain NaN or lie outside its support, {site['fn'].support}.")
 
 
-def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
+def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     """Split a NumPyro model, called with these arguments, for `bj.sample(key, *from_numpyro(model, data))`.
 
     The density is in the model's own, constrained coordinates. Supports become constraints, and each
     Laplace prior with location 0 and a fixed scale moves from the potential into an `L1` penalty.
     """
     try:
-        from numpyro import handlers, infer
+        from numpyro import handlers, infer, validation_enabled
     except ImportError:
         raise ImportError("from_numpyro needs NumPyro: pip install 'bregman-jax[numpyro]'.") from None
 
-    def latent_sites(seed: int) -> dict[str, Any]:
-        substituted = handlers.substitute(handlers.seed(model, seed), substitute_fn=infer.init_to_uniform(radius=0.5))
-        trace = handlers.trace(substituted).get_trace(*args, **kwargs)
-        return {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    def sample_sites(**substitute: Any) -> dict[str, Any]:
+        with validation_enabled(False):
+            trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), **substitute)).get_trace(
+                *args, **kwargs
+            )
+        return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
-    # What differs between two random points depends on other latent sites.
-    sites, other_sites = latent_sites(0), latent_sites(1)
-    if not sites:
+    sites = sample_sites(substitute_fn=infer.init_to_uniform(radius=0.5))
+    start = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
+    if not start:
         raise ValueError("The model has no latent sample sites.")
-    constraints, priors = {}, {}
-    for name, site in sites.items():
-        constraints[name] = _constraint(name, site)
-        if not _is_same(constraints[name], _constraint(name, other_sites[name])):
-            raise ValueError(f"The support of site {name!r} depends on another latent site; reparameterise it.")
-        prior = _laplace_prior(site)
-        if prior is not None and _is_same(prior, _laplace_prior(other_sites[name])):
-            priors[name] = prior
-    return Model(
-        jax.tree_util.Partial(_potential, model, args, kwargs, priors),
-        constraints | priors,
-        {name: site["value"] for name, site in sites.items()},
-    )
+    constraints = {name: _constraint(name, sites[name]) for name in start}
+    priors = {}
+
+    def inspect(position: dict[str, jax.Array]) -> None:
+        for name, site in sample_sites(data=position).items():
+            if not is_concrete(site["fn"].support):
+                raise ValueError(f"The support of site {name!r} depends on a latent site; reparameterise the model.")
+            if name in start and is_concrete(site["fn"]) and (prior := _laplace_prior(site)) is not None:
+                priors[name] = prior
+            # Data are checked once, here: the potential runs without NumPyro's validation.
+            if site["is_observed"] and is_concrete(site["value"]):
+                _check_observed(name, sites[name])
+
+    # Under vmap, exactly what depends on a latent site is traced.
+    jax.vmap(inspect)(jax.tree.map(lambda leaf: leaf[None], start))
+    return Model(jax.tree_util.Partial(_potential, model, args, kwargs, priors), constraints | priors, start)

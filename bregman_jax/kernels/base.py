@@ -78,7 +78,8 @@ class Kernel(Module):
 
     A state is a named tuple with `position` (in the user's coordinates), `dual` and `count` (the steps
     taken so far, int32). An info is a named tuple with `status`, a `Status` code.
-    A subclass defines `start` and `step`.
+    An exact kernel's are `MetropolisState` and `MetropolisInfo`, which the runner reads.
+    Subclassing is internal to this library; a subclass defines `start` and `step`.
     """
 
     is_exact: ClassVar[bool]
@@ -101,7 +102,12 @@ class Kernel(Module):
 
     def refresh(self, state: Any) -> Any:
         """Recompute what `state` caches, and keep its count. Call it after changing the potential or mirror map."""
-        return _raising(*checked_start(self, as_position(state.position), state.dual, state.count))
+        fresh = _raising(*checked_start(self, as_position(state.position), state.dual, state.count))
+        return self.inherit(fresh, state)
+
+    def inherit(self, state: Any, previous: Any) -> Any:
+        """A fresh `state`, with whatever is still useful of an earlier one at the same position."""
+        return state
 
     def probe(self, position: PyTree) -> PyTree:
         """Numbers that tell this kernel's functions apart from others; checkpoints compare them."""

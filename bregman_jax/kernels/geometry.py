@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._inputs import PyTree
-from bregman_jax._linalg import epsilon
+from bregman_jax._linalg import epsilon, full_precision
 from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 
@@ -22,7 +22,8 @@ class Geometry(eqx.Module):
 
     def _each(self, method: Any, tree: PyTree, *others: PyTree) -> list[Any]:
         mirrors = for_each_leaf(self.mirror, tree, MirrorMap, "mirror", Euclidean())
-        return [method(*row) for row in zip(mirrors, *map(jax.tree.leaves, (tree, *others)), strict=True)]
+        with full_precision():
+            return [method(*row) for row in zip(mirrors, *map(jax.tree.leaves, (tree, *others)), strict=True)]
 
     def _map(self, method: Any, tree: PyTree, *others: PyTree) -> PyTree:
         return shaped_like(tree, self._each(method, tree, *others))

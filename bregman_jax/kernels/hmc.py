@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from bregman_jax._inputs import Parameter, PyTree, as_parameter, is_concrete
+from bregman_jax._loops import fori_loop
 from bregman_jax.kernels.base import StartProblem
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
@@ -19,6 +21,7 @@ from bregman_jax.prox import BregmanProx
 
 _GOLDEN_RATIO_BITS = 0x9E3779B9
 _MAX_STEPS = 2**20
+_MAX_STIFFNESS = 0.8  # no scale exists beyond 1, and it is too sensitive near there
 
 
 def _jitter_phase(count: jax.Array) -> jax.Array:
@@ -27,25 +30,33 @@ def _jitter_phase(count: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(turns, np.int32).astype(np.float32) * 2.0**-31
 
 
+def _kick_scale(stiffness: jax.Array) -> jax.Array:
+    """The κ with κ(1 − κω²ε²/4) = 1, given ω²ε². Leapfrog then keeps the energy of a Gaussian of frequency ω."""
+    return 2 / (1 + jnp.sqrt(1 - jnp.minimum(stiffness, _MAX_STIFFNESS)))
+
+
 class _Path(NamedTuple):
     state: MetropolisState
+    """Its force is that of the next kick."""
     momentum: jax.Array
-    """Before the half kick that would end the path here."""
-    push: jax.Array
-    """The whitened force."""
+    """Before that kick."""
     num_reflections: jax.Array
     was_cut_short: jax.Array
 
 
 class MirrorHMC(MetropolisKernel):
-    """See `mirror_hmc`. Warm-up also supplies a `metric`, and `walls` for polytopes and balls."""
+    """See `mirror_hmc`. The fields with defaults, and a `metric`, come from warm-up."""
 
     num_steps: Parameter
     jitter: Parameter
     metric: Metric
     walls: tuple[Walls, ...] = ()
+    curvature: Parameter = 0.0
+    """The mean curvature of V under the metric. Kicks are scaled to cancel the energy error that it causes."""
     greedy_drop: Parameter = np.inf
     """Any proposal that lowers V by more than this is accepted. Only early warm-up sets it, to come in from afar."""
+    num_substeps: int = eqx.field(static=True, default=1)
+    """Kicks by the envelope and the Jacobian for each kick by f. They are stiffer than f, and cheaper."""
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
         flat = ravel_pytree(dual)[0]
@@ -54,41 +65,52 @@ class MirrorHMC(MetropolisKernel):
         state, checks = super().start(position, dual)
         return state, {**checks, StartProblem.DOMAIN: inside(self.walls, flat)}
 
-    def _with_force(self, state: MetropolisState) -> MetropolisState:
-        """Add the gradient in y of f + envelope + log det ∇²φ."""
-        return state._replace(force=self.geometry.dual_force(state.dual, self.smoothed_gradient(state)))
+    def _with_force(self, state: MetropolisState, weight: int) -> MetropolisState:
+        """Add the gradient in y of weight · f + envelope + log det ∇²φ."""
+        weighted = jax.tree.map(lambda g: weight * g if weight else jnp.zeros_like(g), state.potential_grad)
+        gradient = self.smoothed_gradient(state._replace(potential_grad=weighted))
+        return state._replace(force=self.geometry.dual_force(state.dual, gradient))
+
+    def _kicked(self, path: _Path, time: jax.Array) -> jax.Array:
+        return path.momentum - time * self.metric.whiten(ravel_pytree(path.state.force)[0])
+
+    def _drifted(self, path: _Path, momentum: jax.Array, time: jax.Array) -> _Path:
+        """Move the point; f and the force are left as they were."""
+        y, unflatten = ravel_pytree(path.state.dual)
+        reflections, was_cut_short = path.num_reflections, path.was_cut_short
+        if self.walls:
+            flight = fly(self.walls, self.metric, y, momentum, jnp.where(was_cut_short, 0, time))
+            y, momentum = flight.point, flight.momentum
+            reflections, was_cut_short = reflections + flight.num_reflections, was_cut_short | (flight.time_left > 0)
+        else:
+            y = y + time * self.metric.velocity(momentum)
+        dual = self.geometry.normalize(unflatten(y))
+        state = path.state._replace(position=self.geometry.to_position(dual), dual=dual)
+        return _Path(state, momentum, reflections, was_cut_short)
 
     def step(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         dtype = state.potential.dtype
-        flat_dual, unflatten = ravel_pytree(state.dual)
         length = jnp.asarray(self.num_steps * (1 + self.jitter * _jitter_phase(state.count)), dtype)
         num_steps = jnp.clip(jnp.ceil(length), 1, _MAX_STEPS).astype(np.int32)
         step_size = jnp.asarray(self.step_size, dtype) * (length / num_steps.astype(dtype))
-
-        def push_at(state: MetropolisState) -> jax.Array:
-            return self.metric.whiten(ravel_pytree(state.force)[0])
+        drift_time = step_size / self.num_substeps
+        kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, dtype) * step_size**2)
 
         def leapfrog(index: jax.Array, path: _Path) -> _Path:
-            momentum = path.momentum - jnp.where(index == 0, step_size / 2, step_size) * path.push
-            y, reflections, was_cut_short = ravel_pytree(path.state.dual)[0], path.num_reflections, path.was_cut_short
-            if self.walls:
-                flight = fly(self.walls, self.metric, y, momentum, jnp.where(was_cut_short, 0, step_size))
-                y, momentum = flight.point, flight.momentum
-                reflections, was_cut_short = (
-                    reflections + flight.num_reflections,
-                    was_cut_short | (flight.time_left > 0),
-                )
-            else:
-                y = y + step_size * self.metric.velocity(momentum)
-            dual = self.geometry.normalize(unflatten(y))
-            moved = self._with_force(self.state_at(self.geometry.to_position(dual), dual, path.state.count))
-            return _Path(moved, momentum, push_at(moved), reflections, was_cut_short)
+            path = self._drifted(path, self._kicked(path, jnp.where(index == 0, kick_time / 2, kick_time)), drift_time)
+            for _ in range(self.num_substeps - 1):
+                path = path._replace(state=self._with_force(path.state, 0))
+                path = self._drifted(path, self._kicked(path, kick_time), drift_time)
+            moved = path.state
+            if self.potential.fn is not None:
+                moved = self.state_at(moved.position, moved.dual, moved.count)
+            return path._replace(state=self._with_force(moved, self.num_substeps))
 
-        current, momentum = self._with_force(state), normal_like(rng_key, flat_dual)
-        start = _Path(current, momentum, push_at(current), jnp.zeros((), np.int32), jnp.asarray(False))
-        end = jax.lax.fori_loop(0, num_steps, leapfrog, start)
-        final_momentum = end.momentum - step_size / 2 * end.push
-        return self.accept_or_reject(
+        current = self._with_force(state, self.num_substeps)
+        momentum = normal_like(rng_key, ravel_pytree(state.dual)[0])
+        end = fori_loop(num_steps, leapfrog, _Path(current, momentum, jnp.zeros((), np.int32), jnp.asarray(False)))
+        final_momentum = self._kicked(end, kick_time / 2)
+        state, info = self.accept_or_reject(
             rng_key,
             Endpoint(current, jnp.sum(momentum * momentum) / 2),
             Endpoint(end.state, jnp.sum(final_momentum * final_momentum) / 2),
@@ -99,6 +121,7 @@ class MirrorHMC(MetropolisKernel):
             is_allowed=inside(self.walls, ravel_pytree(end.state.dual)[0]),
             greedy_drop=jnp.asarray(self.greedy_drop, dtype),
         )
+        return state if self.num_substeps == 1 else self._with_force(state, 1), info
 
 
 def mirror_hmc(

@@ -42,7 +42,7 @@ class MirrorMALA(MetropolisKernel):
             Endpoint(current, self._proposal_energy(current, forward, step_size)),
             Endpoint(proposed, self._proposal_energy(proposed, backward, step_size)),
         )
-        energy = info.potential + self.geometry.log_det(new_state.position, new_state.dual)
+        energy = self.geometry.log_det(new_state.position, new_state.dual) - info.logdensity
         return new_state, info._replace(energy=energy)
 
 

@@ -38,8 +38,8 @@ class MetropolisInfo(NamedTuple):
     acceptance_rate: jax.Array
     is_accepted: jax.Array
     is_divergent: jax.Array
-    potential: jax.Array
-    """f + g at the new state."""
+    logdensity: jax.Array
+    """−f − g at the new state."""
     energy: jax.Array
     """The Hamiltonian at the new state; for MALA, the potential in the dual space."""
     num_integration_steps: jax.Array
@@ -123,7 +123,7 @@ class MetropolisKernel(Kernel):
             acceptance_rate,
             is_accepted,
             is_divergent,
-            smooth + penalty,
+            -smooth - penalty,
             smooth + penalty + rest,
             jnp.asarray(num_steps, np.int32),
             jnp.asarray(num_reflections, np.int32),

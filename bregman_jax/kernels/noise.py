@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._inputs import PyTree
+from bregman_jax._loops import varying_like
 from bregman_jax._trees import shaped_like
 
 Words = tuple[jax.Array, jax.Array]
@@ -66,8 +67,8 @@ def step_key(words: jax.Array, step_index: jax.Array) -> jax.Array:
     return _as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))
 
 
-def _stored(compute: Callable[[], jax.Array]) -> jax.Array:
-    """Evaluate `compute` into memory once.
+def _stored(words: jax.Array, compute: Callable[[], jax.Array]) -> jax.Array:
+    """Evaluate `compute`, which reads these words, into memory once.
 
     XLA's CPU compiler would otherwise copy the generator into every loop that reads the noise. It does
     not fuse across a conditional, and the barrier hides that this one is constant.
@@ -76,7 +77,7 @@ def _stored(compute: Callable[[], jax.Array]) -> jax.Array:
     def behind_conditional() -> jax.Array:
         result = jax.eval_shape(compute)
         always = jax.lax.optimization_barrier(jnp.asarray(True))
-        return jax.lax.cond(always, compute, lambda: jnp.zeros(result.shape, result.dtype))
+        return jax.lax.cond(always, compute, lambda: varying_like(jnp.zeros(result.shape, result.dtype), words))
 
     return jax.lax.platform_dependent(cpu=behind_conditional, default=compute)
 
@@ -106,20 +107,20 @@ def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _normal(words: jax.Array, stream: Any, like: jax.Array) -> jax.Array:
     if like.dtype != np.float32:
         key = _as_key(threefry(words, stream, np.uint32(0)))
-        return _stored(lambda: jax.random.normal(key, like.shape, like.dtype))
-    num_pairs = math.ceil(like.size / 2)
-    if num_pairs > _VECTOR_WIDTH // 2:
-        num_pairs += -num_pairs % _VECTOR_WIDTH
+        return _stored(words, lambda: jax.random.normal(key, like.shape, like.dtype))
+    width = _VECTOR_WIDTH if like.size > _VECTOR_WIDTH else math.ceil(like.size / 2)
+    num_rows = math.ceil(like.size / (2 * width))
 
     def pairs() -> jax.Array:
         # Both members of a pair come from one counter, which the compiler then encrypts only once.
-        counter, member = (jax.lax.broadcasted_iota(np.uint32, (num_pairs, 2), axis) for axis in (0, 1))
-        # Without the barrier, XLA's simplifier logs an error when there is a single key or counter.
-        counter = jax.lax.optimization_barrier(counter)
+        row, column, member = (jax.lax.broadcasted_iota(np.uint32, (num_rows, width, 2), axis) for axis in range(3))
+        # With one key, XLA's simplifier logs an error if the counter varies along a single axis.
+        # A barrier prevents that too, but nearly halves the speed on JAX 0.12.
+        counter = row * width + column if num_rows > 1 else jax.lax.optimization_barrier(column)
         first, second = box_muller(*threefry(words, stream, counter))
         return jnp.where(member == 0, first, second)
 
-    return _stored(pairs).ravel()[: like.size].reshape(like.shape)
+    return _stored(words, pairs).ravel()[: like.size].reshape(like.shape)
 
 
 def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
@@ -132,7 +133,9 @@ def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
 def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     """One number in (0, 1], independent of `normal_like` with the same key."""
     words = key_words(key)
-    return _stored(lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0])).astype(dtype)
+    return _stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0])).astype(
+        dtype
+    )
 
 
 def derived_key(key: jax.Array) -> jax.Array:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._inputs import PyTree, as_count, is_concrete
+from bregman_jax._linalg import full_precision
 from bregman_jax._trees import dtype_of
 from bregman_jax.kernels.noise import derived_key
 
@@ -25,7 +26,9 @@ def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
             raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
         return jnp.asarray(value).astype(dtype)
 
-    return jax.value_and_grad(scalar)(position)
+    # A custom derivative is traced after the function itself has returned.
+    with full_precision():
+        return jax.value_and_grad(scalar)(position)
 
 
 class Potential(eqx.Module):
@@ -47,9 +50,9 @@ class Potential(eqx.Module):
             return jnp.zeros((), dtype_of(position)), jax.tree.map(jnp.zeros_like, position)
         return _value_and_grad(self.fn, position)
 
-    def gradient(self, key: jax.Array, position: PyTree) -> PyTree:
-        """∇f(x); the key is for the sake of `StochasticGradient`."""
-        return self.value_and_grad(position)[1]
+    def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """f(x) and ∇f(x); the key is for the sake of `StochasticGradient`."""
+        return self.value_and_grad(position)
 
     def probe(self, position: PyTree) -> tuple[jax.Array, PyTree]:
         """A value and a gradient that depend on the position alone."""
@@ -64,18 +67,18 @@ class StochasticGradient(eqx.Module):
     def __init__(self, fn: Callable[[jax.Array, PyTree], PyTree]) -> None:
         self.fn = Function(fn, "StochasticGradient fn")
 
-    def gradient(self, key: jax.Array, position: PyTree) -> PyTree:
-        """The estimate, from a key that is independent of the step's noise."""
+    def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """0 in place of f(x), and the estimate from a key that is independent of the step's noise."""
         dtype = dtype_of(position)
         gradient = self.fn.in_dtype(dtype)(derived_key(key), position)
         shapes, expected = jax.tree.map(np.shape, gradient), jax.tree.map(np.shape, position)
         if shapes != expected:
             raise ValueError(f"StochasticGradient fn returned shapes {shapes} for a position of shapes {expected}.")
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gradient)
+        return jnp.zeros((), dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gradient)
 
     def probe(self, position: PyTree) -> tuple[jax.Array, PyTree]:
         """A value and a gradient that depend on the position alone."""
-        return jnp.zeros((), dtype_of(position)), self.gradient(jax.random.key(0), position)
+        return self.estimate(jax.random.key(0), position)
 
 
 def as_gradient_source(potential_fn: Any) -> Potential | StochasticGradient:
@@ -115,7 +118,7 @@ def minibatch(
     lengths = {column.shape[:1] for column in jax.tree.leaves(data)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"data must be arrays with the same number of rows; got leading shapes {sorted(lengths)}.")
-    if any(isinstance(column, np.ndarray) and np.isnan(column).any() for column in jax.tree.leaves(data)):
+    if any(is_concrete(column) and np.isnan(column).any() for column in jax.tree.leaves(data)):
         raise ValueError("data contains NaN.")
     prior = None if prior_fn is None else Function(prior_fn, "prior_fn")
     arguments = Function(loss_fn, "loss_fn"), prior, data, as_count(batch_size, "batch_size")

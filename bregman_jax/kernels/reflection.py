@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._loops import while_loop
 from bregman_jax.kernels.metric import Metric
 
 
@@ -95,7 +96,7 @@ def fly(walls: tuple[Walls, ...], metric: Metric, y: jax.Array, momentum: jax.Ar
         return moved, tuple(record + time * found.drift for record, found in zip(records, exits, strict=True))
 
     # During the flight, `point` is the displacement in the momentum's coordinates.
-    flight, _ = jax.lax.while_loop(
+    flight, _ = while_loop(
         lambda carry: (carry[0].time_left > 0) & (carry[0].num_reflections < max_reflections(y.size)),
         to_next_wall,
         (Flight(jnp.zeros_like(y), momentum, time, jnp.zeros((), np.int32)), records),

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._loops import varying_like
 from bregman_jax._trees import add_scaled
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import as_gradient_source
 from bregman_jax.kernels.stability import with_defaults
+from bregman_jax.kernels.status import Status
 from bregman_jax.kernels.unadjusted import (
     LangevinInfo,
     LangevinState,
@@ -44,7 +46,7 @@ class SKROCK(UnadjustedKernel):
         noise = jax.tree.map(lambda xi: jnp.sqrt(2 * step_size) * xi, normal_like(rng_key, state.position))
 
         def stage(carry: tuple[Any, ...], weights: jax.Array) -> tuple[tuple[Any, ...], None]:
-            point, last_move, converged, warm_start = carry
+            point, last_move, status, warm_start = carry
             descent, inertia, noise_before, noise_after = weights
             # One key for all stages: the recurrence is stable only if they see the same minibatch.
             drift = self.smoothed_gradient(rng_key, add_scaled(point, noise_before, noise), warm_start)
@@ -54,20 +56,20 @@ class SKROCK(UnadjustedKernel):
                 drift.gradient,
                 noise,
             )
-            return (add_scaled(point, 1, move), move, converged & drift.converged, drift.warm_start), None
+            return (add_scaled(point, 1, move), move, jnp.maximum(status, drift.status), drift.warm_start), None
 
-        start = state.position, jax.tree.map(jnp.zeros_like, noise), jnp.asarray(True), state.warm_start
+        start = state.position, jax.tree.map(jnp.zeros_like, noise), jnp.asarray(Status.OK.value), state.warm_start
         coefficients = jnp.asarray(_stage_coefficients(self.num_stages), step_size.dtype)
-        (point, _, converged, warm_start), _ = jax.lax.scan(stage, start, coefficients)
-        return self.arrive(state, point, SmoothedGradient(None, converged, warm_start))
+        (point, _, status, warm_start), _ = jax.lax.scan(stage, varying_like(start, start), coefficients)
+        return self.arrive(state, point, SmoothedGradient(None, status, warm_start))
 
 
 def skrock(
     potential_fn: Any,
     prox: Any,
     step_size: Any = None,
-    num_stages: int = 10,
     *,
+    num_stages: int = 10,
     lipschitz: Any = None,
     position: PyTree = None,
 ) -> SKROCK:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._loops import fori_loop
 from bregman_jax._trees import add_scaled, all_finite
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.noise import normal_like
@@ -34,12 +35,12 @@ class SplitMirrorLangevin(UnadjustedKernel):
             return add_scaled(dual, noise_scale, noise), left_domain
 
         start = add_scaled(state.dual, -step_size, drift.gradient), jnp.asarray(False)
-        dual, left_domain = jax.lax.fori_loop(0, self.num_inner_steps, diffuse, start)
+        dual, left_domain = fori_loop(self.num_inner_steps, diffuse, start)
         return self.arrive(state, dual, drift, left_domain)
 
 
 def bmmmla(
-    potential_fn: Any, prox: BregmanProx | None, mirror: PyTree, step_size: Any, num_inner_steps: int = 10
+    potential_fn: Any, prox: BregmanProx | None, mirror: PyTree, step_size: Any, *, num_inner_steps: int = 10
 ) -> SplitMirrorLangevin:
     """The Bregman–Moreau mirrorless mirror Langevin algorithm (Lau and Liu, 2022).
 
@@ -56,6 +57,6 @@ def bmmmla(
     )
 
 
-def mla(potential_fn: Any, mirror: PyTree, step_size: Any, num_inner_steps: int = 10) -> SplitMirrorLangevin:
+def mla(potential_fn: Any, mirror: PyTree, step_size: Any, *, num_inner_steps: int = 10) -> SplitMirrorLangevin:
     """The mirror Langevin algorithm: `bmmmla` with no penalty."""
-    return bmmmla(potential_fn, None, mirror, step_size, num_inner_steps)
+    return bmmmla(potential_fn, None, mirror, step_size, num_inner_steps=num_inner_steps)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._inputs import Parameter, PyTree, as_parameter, as_position, is_concrete
-from bregman_jax._trees import dtype_of, parts_of
+from bregman_jax._loops import fori_loop, varying_like
+from bregman_jax._trees import all_finite, dtype_of, parts_of
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
 from bregman_jax.mirrors import Euclidean, MirrorMap
@@ -18,7 +19,7 @@ _POWER_ITERATIONS = 100
 
 @jax.jit
 def _largest_curvature(potential: Potential | StochasticGradient, position: PyTree, key: jax.Array) -> jax.Array:
-    _, hessian_product = jax.linearize(lambda x: potential.probe(x)[1], position)
+    gradient, hessian_product = jax.linearize(lambda x: potential.probe(x)[1], position)
 
     def norm(tree: PyTree) -> jax.Array:
         return jnp.sqrt(sum(jnp.sum(leaf * leaf) for leaf in jax.tree.leaves(tree)))
@@ -27,7 +28,8 @@ def _largest_curvature(potential: Potential | StochasticGradient, position: PyTr
         length = jnp.maximum(norm(vector), jnp.finfo(dtype_of(vector)).tiny)
         return hessian_product(jax.tree.map(lambda leaf: leaf / length, vector))
 
-    return norm(jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, normal_like(key, position)))
+    curvature = norm(fori_loop(_POWER_ITERATIONS, iterate, varying_like(normal_like(key, position), gradient)))
+    return jnp.where(all_finite(gradient), curvature, jnp.nan)
 
 
 def estimate_lipschitz(potential_fn: Any, position: PyTree) -> jax.Array:
@@ -35,7 +37,10 @@ def estimate_lipschitz(potential_fn: Any, position: PyTree) -> jax.Array:
 
     This is the Lipschitz constant of ∇f if f is quadratic. Otherwise, pass the point where f is most curved.
     """
-    return _largest_curvature(as_gradient_source(potential_fn), as_position(position), jax.random.key(0))
+    curvature = _largest_curvature(as_gradient_source(potential_fn), as_position(position), jax.random.key(0))
+    if is_concrete(curvature) and not jnp.isfinite(curvature):
+        raise ValueError("The derivatives of potential_fn are not finite at position. Look for NaN in the data.")
+    return curvature
 
 
 def _lipschitz_of(potential_fn: Any, lipschitz: Any, position: PyTree) -> Parameter:
@@ -48,8 +53,6 @@ def _lipschitz_of(potential_fn: Any, lipschitz: Any, position: PyTree) -> Parame
         )
     elif lipschitz is None:
         lipschitz = estimate_lipschitz(potential_fn, position)
-        if is_concrete(lipschitz) and not jnp.isfinite(lipschitz):
-            raise ValueError("The curvature of potential_fn is not finite at position. Look for NaN in the data.")
     return as_parameter(lipschitz, "lipschitz", sign="non-negative", ndim=0)
 
 

@@ -17,3 +17,5 @@ class Status(enum.IntEnum):
     """An exact kernel rejected a proposal that was not finite or had a huge energy error."""
     TOO_MANY_REFLECTIONS = 5
     """An exact kernel rejected a path that reached the cap on reflections."""
+    NON_FINITE_POTENTIAL = 6
+    """A biased step began where `potential_fn` is NaN or infinite, and followed the gradient all the same."""

@@ -31,10 +31,10 @@ class LangevinInfo(NamedTuple):
 
 
 class SmoothedGradient(NamedTuple):
-    """∇f + ∇envelope, with what the prox solver reported."""
+    """∇f + ∇envelope, with any trouble in computing it."""
 
     gradient: PyTree
-    converged: Any
+    status: jax.Array
     warm_start: Any
 
 
@@ -67,12 +67,15 @@ class UnadjustedKernel(Kernel):
         return self._step_size_at(state.count, dtype_of(state.position))
 
     def smoothed_gradient(self, key: jax.Array, position: PyTree, warm_start: Any) -> SmoothedGradient:
-        gradient = self.potential.gradient(key, position)
-        if self.prox is None:
-            return SmoothedGradient(gradient, True, None)
-        solution = self.prox.solve(position, warm_start)
-        total = jax.tree.map(jnp.add, gradient, solution.gradient)
-        return SmoothedGradient(total, solution.converged, solution.warm_start)
+        value, gradient = self.potential.estimate(key, position)
+        status = jnp.asarray(Status.OK.value)
+        if self.prox is not None:
+            solution = self.prox.solve(position, warm_start)
+            gradient, warm_start = jax.tree.map(jnp.add, gradient, solution.gradient), solution.warm_start
+            status = jnp.where(solution.converged, status, Status.PROX_NOT_CONVERGED.value)
+        # Outside its domain a term such as log x has no value, but still has a finite gradient.
+        status = jnp.where(jnp.isfinite(value), status, Status.NON_FINITE_POTENTIAL.value)
+        return SmoothedGradient(gradient, status, warm_start)
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[LangevinState, dict[StartProblem, jax.Array]]:
         value, gradient = self.potential.probe(position)
@@ -83,6 +86,12 @@ class UnadjustedKernel(Kernel):
             checks[StartProblem.ENVELOPE] = all_finite(self.prox.solve(position).gradient)
         return LangevinState(position, dual, jnp.zeros((), np.int32), warm_start), checks
 
+    def inherit(self, state: LangevinState, previous: Any) -> LangevinState:
+        # A prox of a few iterations is accurate only because it resumes.
+        warm_start = getattr(previous, "warm_start", None)
+        old, new = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), t) for t in (warm_start, state.warm_start))
+        return state._replace(warm_start=warm_start) if old == new else state
+
     def arrive(
         self, state: LangevinState, dual: PyTree, drift: SmoothedGradient, left_domain: Any = False
     ) -> tuple[LangevinState, LangevinInfo]:
@@ -90,9 +99,8 @@ class UnadjustedKernel(Kernel):
         dual = self.geometry.normalize(dual)
         position = self.geometry.to_position(dual)
         is_finite = all_finite(position)
-        status = jnp.where(drift.converged, Status.OK.value, Status.PROX_NOT_CONVERGED.value)
         # A bounded map can send an infinite dual point to a finite position.
-        status = jnp.where(is_finite & all_finite(dual), status, Status.NON_FINITE.value)
+        status = jnp.where(is_finite & all_finite(dual), drift.status, Status.NON_FINITE.value)
         if self.geometry.has_restricted_dual:
             left_domain |= ~is_finite & all_finite(dual)
             position, dual = select(left_domain, (state.position, state.dual), (position, dual))

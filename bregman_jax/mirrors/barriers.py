@@ -33,7 +33,7 @@ class Burg(SeparableMirrorMap):
 
 
 class BoxBarrier(SeparableMirrorMap):
-    """φ(x) = −Σ log(xᵢ − lowerᵢ) + log(upperᵢ − xᵢ), for finite bounds with lower < upper."""
+    """φ(x) = −Σ log((xᵢ − lowerᵢ)(upperᵢ − xᵢ)), for finite bounds with lower < upper."""
 
     lower: Parameter
     upper: Parameter

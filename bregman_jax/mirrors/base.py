@@ -67,7 +67,8 @@ class MirrorMap(Module):
             x = self.conjugate_grad(y)
             return x, self.hessian(x, y).log_det()
 
-        return jax.vjp(to_primal, y)[1]((gradient, jnp.ones((), y.dtype)))[0]
+        (_, log_det), pull_back = jax.vjp(to_primal, y)
+        return pull_back((gradient, jnp.ones_like(log_det)))[0]
 
     def contains(self, x: jax.Array) -> jax.Array:
         """Whether x lies in the interior of the domain."""

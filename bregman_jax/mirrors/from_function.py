@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from bregman_jax._functions import Function
 from bregman_jax._inputs import Parameter, as_array, as_count, as_parameter, fit
 from bregman_jax._linalg import epsilon, matmul
+from bregman_jax._loops import while_loop
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
 
@@ -29,7 +30,9 @@ class FromFunction(NumericalMirrorMap):
     interior_point: Parameter
     max_iterations: Parameter
 
-    def __init__(self, fn: Callable[[jax.Array], Any], interior_point: Any = None, max_iterations: int = 200) -> None:
+    def __init__(
+        self, fn: Callable[[jax.Array], Any], *, interior_point: Any = None, max_iterations: int = 200
+    ) -> None:
         self.fn = Function(fn, "FromFunction fn")
         self.interior_point = None if interior_point is None else as_parameter(interior_point, "interior_point")
         self.max_iterations = as_parameter(as_count(max_iterations, "max_iterations"), "max_iterations")
@@ -73,7 +76,7 @@ class FromFunction(NumericalMirrorMap):
             is_descent = (change <= rounding - 0.1 * length * decrement) | (jnp.sum((self.grad(trial) - y) * move) < 0)
             return ~(is_descent & self.contains(trial)) & (length > 2.0**-_MAX_HALVINGS)
 
-        return x + move * jax.lax.while_loop(is_too_long, lambda length: length / 2, jnp.ones((), y.dtype))
+        return x + move * while_loop(is_too_long, lambda length: length / 2, jnp.ones_like(decrement))
 
     def invert(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         def newton_step(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -87,7 +90,7 @@ class FromFunction(NumericalMirrorMap):
             converged = jnp.all(is_tiny | is_at_noise)
             return self._backtrack(y, x, move, jnp.sum(residual * move)), converged, count + 1
 
-        x, converged, _ = jax.lax.while_loop(
+        x, converged, _ = while_loop(
             lambda carry: ~carry[1] & (carry[2] < self.max_iterations) & jnp.all(jnp.isfinite(carry[0])),
             newton_step,
             (self._start(y), jnp.asarray(False), jnp.asarray(0)),

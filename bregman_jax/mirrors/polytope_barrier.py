@@ -8,6 +8,7 @@ import numpy as np
 
 from bregman_jax._inputs import Parameter, as_array, as_rows, fit_columns, is_concrete
 from bregman_jax._linalg import epsilon, matmul
+from bregman_jax._loops import varying_like, while_loop
 from bregman_jax._polyhedra import LinearSystem, reduce_polytope
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
@@ -83,11 +84,9 @@ class PolytopeBarrier(NumericalMirrorMap):
                 count + 1,
             )
 
-        center = jnp.asarray(self.center, y.dtype)
+        center = varying_like(jnp.asarray(self.center, y.dtype), y)
         slack = self._rows_and_slack(center)[1]
         slack = jnp.where(jnp.all(slack > 0), slack, jnp.abs(slack) + jnp.linalg.norm(rows, axis=1))
         start: tuple[jax.Array, ...] = (center, slack, 1 / slack, jnp.asarray(False), jnp.asarray(0))
-        x, _, _, converged, _ = jax.lax.while_loop(
-            lambda carry: ~carry[3] & (carry[4] < _MAX_NEWTON_STEPS), newton_step, start
-        )
+        x, _, _, converged, _ = while_loop(lambda carry: ~carry[3] & (carry[4] < _MAX_NEWTON_STEPS), newton_step, start)
         return x, converged & self.contains(x)

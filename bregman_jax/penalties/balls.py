@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from bregman_jax._inputs import Parameter, as_parameter
 from bregman_jax._linalg import safe_sqrt
+from bregman_jax._loops import while_loop
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 from bregman_jax.penalties.simplex import project_to_simplex, sum_tolerance
 
@@ -86,5 +87,5 @@ class L1Ball(Ball):
 
         normal = jnp.sign(velocity)
         start: tuple[jax.Array, ...] = (meet_facet(normal), normal, jnp.asarray(True), jnp.asarray(0))
-        time, normal, _, _ = jax.lax.while_loop(lambda c: c[2] & (c[3] < _MAX_FACETS_VISITED), refine, start)
+        time, normal, _, _ = while_loop(lambda c: c[2] & (c[3] < _MAX_FACETS_VISITED), refine, start)
         return time, normal

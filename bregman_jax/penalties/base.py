@@ -1,13 +1,15 @@
 """The contract of a penalty."""
 
 import abc
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree, as_jax_position, as_parameter, fit
+from bregman_jax._inputs import PyTree, as_jax_position, as_parameter, fit, is_concrete
 from bregman_jax._module import Module
+from bregman_jax._trees import shaped_like
 
 
 class ProxSolution(NamedTuple):
@@ -23,6 +25,18 @@ class ProxSolution(NamedTuple):
     """An iterative solver's measure of the remaining error: for total variation, the relative duality gap."""
     warm_start: Any = None
     """What the solver would like to start from at a nearby point."""
+
+
+def warn_unless_converged(solution: ProxSolution) -> ProxSolution:
+    """For the public methods that return only a part of the solution."""
+    if is_concrete(solution.converged) and not solution.converged:
+        warnings.warn(
+            f"The prox did not converge (gap {solution.gap:.2g}). Check that the position lies in the mirror "
+            "map's domain and that the constraints can be met, or raise the solver's max_iterations.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return solution
 
 
 class Penalty(Module):
@@ -45,7 +59,10 @@ class Penalty(Module):
     def prox(self, position: PyTree, step: Any = 1.0) -> PyTree:
         """The Euclidean prox of step · g."""
         step = as_parameter(step, "step", sign="positive", ndim=None if self.is_separable else 0)
-        return jax.tree.map(lambda x: self.solve_prox(x, fit(step, x, "step")).point, as_jax_position(position))
+        position, points = as_jax_position(position), []
+        for x in jax.tree.leaves(position):
+            points.append(warn_unless_converged(self.solve_prox(x, fit(step, x, "step"))).point)
+        return shaped_like(position, points)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         from bregman_jax.penalties.sums import Sum

@@ -16,6 +16,8 @@ class Custom(Penalty):
     Args:
         value_fn: x ↦ g(x), a scalar; infinite outside a constraint.
         prox_fn: (x, step) ↦ argmin g(u) + ‖u − x‖²/(2·step), for a scalar step.
+
+    The envelope's derivative in data that `value_fn` carries is right only if g's domain does not depend on it.
     """
 
     value_fn: Function

@@ -28,7 +28,7 @@ class GroupL1(Penalty):
     num_groups: int = eqx.field(static=True)
     axis: int = eqx.field(static=True)
 
-    def __init__(self, weight: Any = 1.0, groups: Any = None, axis: int = -1) -> None:
+    def __init__(self, weight: Any = 1.0, groups: Any = None, *, axis: int = -1) -> None:
         self.weight = as_parameter(weight, "GroupL1 weight", sign="non-negative")
         self.axis = as_count(axis, "GroupL1 axis", minimum=-32)
         if groups is None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._inputs import Parameter, as_parameter, fit
-from bregman_jax.penalties.base import ProxSolution, SeparablePenalty
+from bregman_jax.penalties.base import Penalty, ProxSolution, SeparablePenalty
 
 
 def soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -61,3 +61,14 @@ class ElasticNet(SeparablePenalty):
 
     def kink_slope(self) -> Any:
         return self.l1_weight
+
+    def for_proposals(self) -> Penalty:
+        return _ElasticNetForProposals(self.l1_weight, self.l2_weight)
+
+
+class _ElasticNetForProposals(ElasticNet):
+    """Rounds the kink alone. The smoothing that suits a weak kink would flatten the quadratic term as well."""
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        l1, l2 = self._weights(x)
+        return super().solve_prox(x, step)._replace(gradient=jnp.clip(x / step, -l1, l1) + l2 * x)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bregman_jax._inputs import Parameter, as_bounds, as_rows, check_fits, fit, fit_columns
 from bregman_jax._linalg import epsilon, matmul
+from bregman_jax._loops import fori_loop, while_loop
 from bregman_jax.mirrors.hessians import DenseHessian
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 
@@ -29,7 +30,7 @@ class Polytope(Constraint):
     upper: Parameter
 
     def __init__(
-        self, A: Any = None, b: Any = None, A_eq: Any = None, b_eq: Any = None, lower: Any = None, upper: Any = None
+        self, A: Any = None, b: Any = None, *, A_eq: Any = None, b_eq: Any = None, lower: Any = None, upper: Any = None
     ) -> None:
         if all(part is None for part in (A, b, A_eq, b_eq, lower, upper)):
             raise ValueError("Polytope needs A and b, A_eq and b_eq, or bounds.")
@@ -96,7 +97,7 @@ class Polytope(Constraint):
             is_inside = self.contains(point)
             return jnp.where(is_inside, point, closer), converged & (is_inside | has_converged)
 
-        point, converged = jax.lax.fori_loop(0, 3, project_again, (x, jnp.asarray(True)))
+        point, converged = fori_loop(3, project_again, (x, jnp.asarray(True)))
         return solution_at(point, x, step)._replace(converged=converged & self.contains(point))
 
 
@@ -125,7 +126,7 @@ def _project(x: jax.Array, rows: jax.Array, lowest: jax.Array, highest: jax.Arra
             descends = slope(middle) < 0
             return jnp.where(descends, middle, bracket[0]), jnp.where(descends, bracket[1], middle)
 
-        _, length = jax.lax.fori_loop(0, 40, bisect, (jnp.zeros((), x.dtype), jnp.ones((), x.dtype)))
+        _, length = fori_loop(40, bisect, (jnp.zeros_like(u, shape=()), jnp.ones((), x.dtype)))
         u = u + length * move
         new_violation = excess(matmul(rows, u), multiplier)
         tolerance = 8 * epsilon(x) * (jnp.abs(u).max() + jnp.abs(x).max())
@@ -135,5 +136,5 @@ def _project(x: jax.Array, rows: jax.Array, lowest: jax.Array, highest: jax.Arra
         return u, jnp.where(is_minimum, new_violation, multiplier), is_minimum & is_feasible, count + 1
 
     start: tuple[jax.Array, ...] = (x, jnp.zeros_like(highest), jnp.asarray(False), jnp.asarray(0))
-    u, _, converged, _ = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_NEWTON_STEPS), newton_step, start)
+    u, _, converged, _ = while_loop(lambda c: ~c[2] & (c[3] < _MAX_NEWTON_STEPS), newton_step, start)
     return u, converged

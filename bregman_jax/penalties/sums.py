@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._linalg import epsilon
+from bregman_jax._loops import while_loop
 from bregman_jax.penalties.base import Constraint, Penalty, ProxSolution
 from bregman_jax.penalties.box import Bounds, intersect
 from bregman_jax.penalties.total_variation import TotalVariation
@@ -62,6 +63,11 @@ class Sum(Penalty):
 
     def _alternate(self, x: jax.Array, step: jax.Array) -> ProxSolution:
         """Dykstra's algorithm: each term in turn updates its own share of the envelope's gradient."""
+        if any(isinstance(term, TotalVariation) and term.tolerance is None for term in self.summands):
+            raise ValueError(
+                "TotalVariation with tolerance=None can be added only to a Box or NonNegative: the prox of "
+                "any other sum needs each term's prox to be accurate. Give it a tolerance."
+            )
 
         def sweep(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             point, old_shares, _, _, count = carry
@@ -80,7 +86,7 @@ class Sum(Penalty):
 
         shares = (jnp.zeros_like(x),) * len(self.summands)
         start = (x, shares, jnp.asarray(True), jnp.asarray(jnp.inf, x.dtype), jnp.asarray(0))
-        point, shares, all_solved, change, _ = jax.lax.while_loop(is_unfinished, sweep, start)
+        point, shares, all_solved, change, _ = while_loop(is_unfinished, sweep, start)
         point = self._made_feasible(point)
         converged = all_solved & (change <= epsilon(x) ** 0.6) & jnp.isfinite(self.value(point))
         return ProxSolution(point, sum(shares), converged, change)
@@ -97,6 +103,6 @@ class Sum(Penalty):
                 point = constraint.solve_prox(point, jnp.ones((), point.dtype)).point
             return point, count + 1
 
-        return jax.lax.while_loop(
+        return while_loop(
             lambda carry: jnp.isinf(self.value(carry[0])) & (carry[1] < 100), project, (point, jnp.asarray(0))
         )[0]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from bregman_jax._inputs import Parameter, as_count, as_parameter
 from bregman_jax._linalg import safe_sqrt
+from bregman_jax._loops import fori_loop, while_loop
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 Field = tuple[jax.Array, ...]
@@ -54,7 +55,7 @@ class TotalVariation(Penalty):
     max_iterations: int = eqx.field(static=True)
 
     def __init__(
-        self, weight: Any = 1.0, isotropic: bool = True, tolerance: Any = 1e-5, max_iterations: int = 5000
+        self, weight: Any = 1.0, *, isotropic: bool = True, tolerance: Any = 1e-5, max_iterations: int = 5000
     ) -> None:
         self.weight = as_parameter(weight, "TotalVariation weight", sign="non-negative", ndim=0)
         self.tolerance = None if tolerance is None else as_parameter(tolerance, "tolerance", sign="positive", ndim=0)
@@ -120,17 +121,17 @@ class TotalVariation(Penalty):
         dual = self.initial_warm_start(x) if warm_start is None else warm_start
         start = _Iterate(dual, dual, jnp.ones((), x.dtype))
         if self.tolerance is None:
-            dual = jax.lax.fori_loop(0, self.max_iterations, iterate, start).dual
+            dual = fori_loop(self.max_iterations, iterate, start).dual
             gap, converged = relative_gap(dual), jnp.asarray(True)
         else:
 
             def run_and_check(carry: tuple[_Iterate, jax.Array, jax.Array]) -> tuple[_Iterate, jax.Array, jax.Array]:
                 current, _, count = carry
                 burst = min(_ITERATIONS_BETWEEN_CHECKS, self.max_iterations)
-                current = jax.lax.fori_loop(0, burst, iterate, current)
+                current = fori_loop(burst, iterate, current)
                 return current, relative_gap(current.dual), count + burst
 
-            last, gap, _ = jax.lax.while_loop(
+            last, gap, _ = while_loop(
                 lambda carry: (carry[1] > self.tolerance) & (carry[2] < self.max_iterations),
                 run_and_check,
                 (start, jnp.asarray(jnp.inf, x.dtype), jnp.asarray(0)),
@@ -146,4 +147,4 @@ class TotalVariation(Penalty):
 
     def for_proposals(self) -> Penalty:
         # One dual iteration from 0 gives the gradient of the Huber-smoothed variation.
-        return TotalVariation(self.weight, self.isotropic, tolerance=None, max_iterations=1)
+        return TotalVariation(self.weight, isotropic=self.isotropic, tolerance=None, max_iterations=1)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from bregman_jax._loops import fori_loop
 from bregman_jax.mirrors import SeparableMirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
 
@@ -36,7 +37,7 @@ def _bisect(goes_further: Pull, near: jax.Array, far: jax.Array) -> tuple[jax.Ar
         return jnp.where(further, middle, low), jnp.where(further, high, middle)
 
     bracket = _to_ordered_integer(near), _to_ordered_integer(far)
-    low, high = jax.lax.fori_loop(0, 8 * near.dtype.itemsize, halve, bracket)
+    low, high = fori_loop(8 * near.dtype.itemsize, halve, bracket)
     return _from_ordered_integer(low, near.dtype), _from_ordered_integer(high, near.dtype)
 
 

@@ -1,18 +1,18 @@
 """The Bregman proximity operator and its envelope."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, PyTree, as_jax_position, as_parameter, is_concrete
+from bregman_jax._inputs import Parameter, PyTree, as_jax_position, as_parameter
+from bregman_jax._linalg import full_precision
 from bregman_jax._module import Module
 from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
-from bregman_jax.penalties.base import Constraint
+from bregman_jax.penalties.base import Constraint, warn_unless_converged
 from bregman_jax.prox.rules import Side, check_side, find_rule
 
 
@@ -78,15 +78,19 @@ class BregmanProx(Module):
         leaves = self._leaves(as_jax_position(position))
         return tuple(None if penalty is None else penalty.initial_warm_start(x) for penalty, _, x in leaves)
 
+    def _solve_leaf(self, penalty: Penalty | None, mirror: MirrorMap, x: jax.Array, warm_start: Any) -> ProxSolution:
+        if penalty is None:
+            return ProxSolution(x, jnp.zeros_like(x))
+        rule = find_rule(penalty, mirror, self.side)
+        with full_precision():
+            return rule(penalty, mirror, jnp.asarray(self.smoothing, x.dtype), x, warm_start)
+
     def solve(self, position: PyTree, warm_start: tuple[Any, ...] | None = None) -> ProxSolution:
         """P(x) and the envelope's gradient together, with the solver's convergence flag and gap."""
         position = as_jax_position(position)
         leaves = self._leaves(position)
         solutions = [
-            ProxSolution(x, jnp.zeros_like(x))
-            if penalty is None
-            else find_rule(penalty, mirror, self.side)(penalty, mirror, jnp.asarray(self.smoothing, x.dtype), x, warm)
-            for (penalty, mirror, x), warm in zip(leaves, warm_start or [None] * len(leaves), strict=True)
+            self._solve_leaf(*leaf, warm) for leaf, warm in zip(leaves, warm_start or [None] * len(leaves), strict=True)
         ]
         points, gradients, converged, gaps, warm_starts = zip(*solutions, strict=True)
         return ProxSolution(
@@ -97,24 +101,13 @@ class BregmanProx(Module):
             warm_starts,
         )
 
-    def _solve_or_warn(self, position: PyTree) -> ProxSolution:
-        solution = self.solve(position)
-        if is_concrete(solution.converged) and not solution.converged:
-            warnings.warn(
-                f"The prox did not converge (gap {solution.gap:.2g}). Check that the position lies in the mirror "
-                "map's domain and that the constraints can be met, or raise the solver's max_iterations.",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        return solution
-
     def __call__(self, position: PyTree) -> PyTree:
         """P(x)."""
-        return self._solve_or_warn(position).point
+        return warn_unless_converged(self.solve(position)).point
 
     def envelope_grad(self, position: PyTree) -> PyTree:
         """The gradient of the envelope."""
-        return self._solve_or_warn(position).gradient
+        return warn_unless_converged(self.solve(position)).gradient
 
     def envelope(self, position: PyTree) -> jax.Array:
         """The envelope's value. Its derivative under `jax.grad` is `envelope_grad`."""
@@ -123,7 +116,8 @@ class BregmanProx(Module):
     def penalty_value(self, position: PyTree) -> jax.Array:
         """g(x), without smoothing."""
         leaves = self._leaves(as_jax_position(position))
-        values = [penalty.value(x) for penalty, _, x in leaves if penalty is not None]
+        with full_precision():
+            values = [penalty.value(x) for penalty, _, x in leaves if penalty is not None]
         return jnp.asarray(sum(values), leaves[0][2].dtype)
 
 

@@ -33,8 +33,8 @@ class Chains:
         words: np.ndarray,
         kernel: Kernel,
         positions: PyTree,
-        dual_hints: PyTree,
         next_step: int,
+        previous: Any,
         placement: Placement,
         keep_draws: bool,
         statistics: Function | None,
@@ -45,7 +45,9 @@ class Chains:
         if keep_draws:
             self.capacity = int(np.clip(_BUFFER_BYTES // num_bytes(positions), 1, _MAX_BUFFERED_DRAWS))
         self._carry = Carry(None, None, None, {})
-        self.restart(kernel, positions, dual_hints)
+        self.restart(kernel, positions, None if previous is None else previous.dual)
+        if previous is not None:
+            self._carry = self._carry._replace(state=placement.split(kernel.inherit(self.state(), previous)))
         self.forget_statuses()
 
         one_position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), positions)
@@ -67,16 +69,8 @@ class Chains:
         )
         state, problems = start_chains(place.share(kernel), *place.split((positions, dual_hints)), mesh=place.mesh)
         raise_start_problem(place.gather(problems))
+        # Placed from the host like every other input, so that `run_chunk` sees one sharding and compiles once.
         self._carry = self._carry._replace(state=place.split(place.gather(state)))
-
-    def gradient_flops(self, kernel: Kernel) -> float:
-        """The compiler's count for starting one chain: mostly a gradient, and repeatable, unlike a timing."""
-        place, state = self.placement, self._carry.state
-        lowered = start_chains.lower(place.share(kernel), state.position, state.position, mesh=place.mesh)
-        chains_per_device = len(self._words) / place.mesh.size
-        flops = (lowered.cost_analysis() or {}).get("flops", 0) / chains_per_device
-        # Rounding hides the small part that depends on how the chains are split.
-        return float(2 ** np.round(np.log2(max(flops, 1))))
 
     def forget_statuses(self) -> None:
         counts = np.zeros((self.placement.num_chains, len(Status)), np.int32)

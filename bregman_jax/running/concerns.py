@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from bregman_jax._inputs import PyTree
-from bregman_jax._trees import dtype_of
-from bregman_jax.adaptation.window import as_rows
+from bregman_jax._trees import dtype_of, flatten_chains
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.moments import Moments
@@ -19,6 +18,10 @@ _TROUBLES = {
     Status.NON_FINITE: (
         "became non-finite (NaN or infinity)",
         f"Earlier draws are kept; later ones mean nothing. Lower step_size, and check that {_SIGN}.",
+    ),
+    Status.NON_FINITE_POTENTIAL: (
+        "was where potential_fn is NaN or infinite",
+        "Such draws lie outside the target. Declare any constraint through the mirror map, and lower step_size.",
     ),
     Status.LEFT_DUAL_DOMAIN: (
         "left the mirror map's dual domain",
@@ -82,7 +85,7 @@ def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Mome
         )
     if draws is None:
         return concerns
-    rows = as_rows(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:4096], draws))
+    rows = flatten_chains(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:4096], draws))
     lowest, highest = coordinate_limits(kernel, moments.mean)
     # Draws that the mirror map had to clamp stand for mass that the dtype cannot tell from the bound.
     clamped = (((rows == lowest) | (rows == highest)) & is_free).sum(axis=0).max()
@@ -100,20 +103,46 @@ def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Mome
     return concerns
 
 
+def _runaway_concerns(draws: PyTree, num_draws: int) -> list[str]:
+    """Under a concave potential a chain speeds up; diffusion and descent both slow down."""
+    marks = np.linspace(0, num_draws - 1, 17).astype(int)
+    leaves = (leaf[:, marks].reshape(len(leaf), len(marks), -1) for leaf in jax.tree.leaves(draws))
+    with np.errstate(all="ignore"):
+        distance = np.max([np.abs(leaf - leaf[:, :1]).max(axis=-1) for leaf in leaves], axis=0)
+        reach = np.maximum.accumulate(distance, axis=1)[:, 4::4]
+        is_running_off = (reach[:, 0] > 0) & np.all(reach[:, 1:] > 3 * reach[:, :-1], axis=1)
+    if is_running_off.mean() <= 0.5:
+        return []
+    return [f"The chains are moving away ever faster. Check that {_SIGN}; if so, lower step_size or run longer."]
+
+
+def _climbing_concerns(logdensity: np.ndarray, size: int) -> list[str]:
+    """Rejections keep an exact chain from speeding up, but under a concave potential it never turns back."""
+    levels = logdensity[:, np.linspace(0, logdensity.shape[1] - 1, 17).astype(int)[4:]]
+    is_climbing = np.all(np.diff(levels) >= 0, axis=1) & (levels[:, -1] - levels[:, 0] > 20 + 6 * np.sqrt(size))
+    if is_climbing.mean() <= 0.5:
+        return []
+    return [f"The log density rose throughout the run. Check that {_SIGN}; if so, raise num_warmup."]
+
+
 def concerns_about_draws(
     kernel: Kernel, state: Any, draws: PyTree, info: Any, moments: Moments, num_draws: int
 ) -> list[str]:
-    """Signs that an exact kernel's draws are not what they seem. `Result.summary` looks harder."""
-    if not kernel.is_exact or num_draws < 50:
+    """Signs that the draws are not what they seem. `Result.summary` looks harder."""
+    if num_draws < 50:
         return []
+    if not kernel.is_exact:
+        return [] if draws is None else _runaway_concerns(draws, num_draws)
     lowest, highest = coordinate_limits(kernel, moments.mean)
     is_free = lowest < highest
     concerns = _precision_concerns(kernel, state, draws, moments, is_free)
+    if draws is not None:
+        concerns += _climbing_concerns(info.logdensity, len(is_free))
     accepted = info.is_accepted.reshape(len(info.is_accepted), -1).mean(axis=1)
     if accepted.min() < 0.02:
         concerns.append(
             f"Chain {accepted.argmin()} is stuck: it accepted {accepted.min():.1%} of its proposals. "
-            "Lower step_size or raise target_acceptance."
+            "Lower step_size or raise target_acceptance. Constraints that leave no interior need bj.sample."
         )
     rhat = np.fmax.reduce(_flat(moments.rhat)[is_free], initial=0)
     if rhat > 1.2:

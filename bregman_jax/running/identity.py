@@ -9,21 +9,12 @@ import numpy as np
 
 from bregman_jax._functions import Function
 from bregman_jax._inputs import PyTree
+from bregman_jax._trees import named_arrays
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.store import Arrays, digest
 
 _NUM_PROBES = 16
-
-
-def named_arrays(tree: PyTree, prefix: str) -> Arrays:
-    """The leaves, by their paths."""
-    return {prefix + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def from_named_arrays(arrays: Arrays, like: PyTree, prefix: str) -> PyTree:
-    """The inverse of `named_arrays`."""
-    return jax.tree.map_with_path(lambda path, _: arrays[prefix + jax.tree_util.keystr(path)], like)
 
 
 def _describe(node: Any, path: str) -> dict[str, Any]:

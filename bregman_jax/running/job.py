@@ -9,12 +9,13 @@ import numpy as np
 from tqdm import tqdm
 
 from bregman_jax._inputs import PyTree
+from bregman_jax._trees import from_named_arrays, named_arrays
 from bregman_jax.adaptation.tuner import Tuner
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checkpoint import Checkpoint
 from bregman_jax.running.devices import Placement
-from bregman_jax.running.identity import first_changed_probe, from_named_arrays, named_arrays, probe
+from bregman_jax.running.identity import first_changed_probe, probe
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.result import Result, assemble_result
@@ -34,8 +35,6 @@ class Job:
         if options.checkpoint is not None and identity is not None:
             self._checkpoint = Checkpoint(options.checkpoint, identity, placement.is_leader)
         self._chains = Chains(options.words, self._kernel, *start, placement, options.keep_draws, options.statistics)
-        if self._tuner is not None:
-            self._tuner.gradient_flops = self._chains.gradient_flops(self._kernel)
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
         self._kept: PyTree = None
         self._num_saved_draws = 0

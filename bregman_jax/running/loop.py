@@ -13,6 +13,7 @@ from bregman_jax._inputs import PyTree
 from bregman_jax._trees import select
 from bregman_jax.kernels.base import Kernel, checked_start
 from bregman_jax.kernels.noise import step_key
+from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.devices import CHAINS, SHARED
 from bregman_jax.running.moments import add_to_moments
@@ -41,6 +42,12 @@ def _on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
     if mesh.size == 1:
         return fn
     return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
+def trace_gradient(potential: Potential, positions: PyTree, mesh: Mesh) -> Any:
+    """The jaxpr of f and ∇f for one chain. It is traced on the mesh, so that the loop can reuse the trace."""
+    gradient = _on_mesh(Potential.value_and_grad, mesh, SHARED, SHARED)
+    return jax.make_jaxpr(gradient)(potential, jax.tree.map(lambda leaf: leaf[0], positions))
 
 
 # This runs once, so compiling it quickly matters more than running it quickly.
@@ -98,7 +105,7 @@ def _run_chunk(
         return Carry(state, counts, first_steps, select(first_draw >= 0, updated, carry.moments)), buffers
 
     recorded = {"info": blank_info} | ({} if "position" in carry.moments else {"position": carry.state.position})
-    buffers = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), recorded)
+    buffers = jax.tree.map(lambda leaf: jax.lax.empty((capacity, *leaf.shape), leaf.dtype), recorded)
     return jax.lax.fori_loop(np.int32(0), num_blocks, one_block, (carry, buffers))
 
 

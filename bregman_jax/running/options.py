@@ -21,8 +21,9 @@ class Start(NamedTuple):
     """Where the chains begin. The trees have a leading chain axis and live on the host."""
 
     positions: PyTree
-    dual_hints: PyTree
-    first_step: int
+    first_step: int = 0
+    previous: Any = None
+    """The state that is being continued, if any."""
 
     @property
     def num_chains(self) -> int:
@@ -53,6 +54,17 @@ def refuse_tracers(*arguments: Any) -> None:
         )
 
 
+def _repeated(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
+def _is_list_of_starts(given: PyTree) -> bool:
+    if type(given) not in (list, tuple):
+        return False
+    parts = as_position(given, "initial_positions")
+    return type(parts) is type(given) and len({str(jax.tree.map(np.shape, part)) for part in parts}) == 1
+
+
 def resolve_start(
     initial_position: PyTree, initial_positions: PyTree, state: Any, num_chains: Any, default: int
 ) -> Start:
@@ -65,23 +77,25 @@ def resolve_start(
             raise TypeError("initial_position is a kernel's state; pass it as state=.")
         position = jax.tree.map(np.asarray, as_position(initial_position, "initial_position"))
         count = num_chains or default
-        return Start(jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), position), None, 0)
-    name, duals, first_step = "initial_positions", None, 0
+        return Start(_repeated(position, count))
+    name, first_step = "initial_positions", 0
     if state is not None:
         if not all(hasattr(state, field) for field in ("position", "dual", "count")):
             raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
-        name, first_step = "state", int(np.asarray(state.count).max())
-        initial_positions, duals = jax.tree.map(np.asarray, (state.position, state.dual))
-        if np.ndim(state.count) == 0:
-            initial_positions, duals = jax.tree.map(
-                lambda leaf: np.broadcast_to(leaf, (num_chains or 1, *leaf.shape)), (initial_positions, duals)
-            )
+        state = jax.tree.map(np.asarray, state._replace(position=as_position(state.position, "state")))
+        state = _repeated(state, num_chains or 1) if state.count.ndim == 0 else state
+        name, first_step, initial_positions = "state", int(state.count.max()), state.position
+    elif num_chains is None and _is_list_of_starts(initial_positions):
+        raise ValueError(
+            "initial_positions is a sequence of like parts, which could be one start each or the parts of one "
+            "position. Stack the starts along a leading chain axis, or give num_chains if they are parts."
+        )
     positions = jax.tree.map(np.asarray, as_position(initial_positions, name))
     shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
     if {shape[:1] for shape in shapes} != {(num_chains or (shapes[0] or (0,))[0],)}:
         expected = "a common leading chain axis" if num_chains is None else f"a leading axis of num_chains={num_chains}"
         raise ValueError(f"{name} must have {expected}; got shapes {shapes}.")
-    return Start(positions, duals, first_step)
+    return Start(positions, first_step, state)
 
 
 def _apply_each(functions: dict[str, Function], position: PyTree) -> dict[str, PyTree]:
@@ -122,6 +136,8 @@ def resolve_options(
     """Check the options, and refuse a run that cannot finish."""
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}.")
+    if checkpoint is not None and "://" in str(checkpoint):
+        raise ValueError(f"checkpoint must be a folder on a mounted file system, not a URL; got {checkpoint!r}.")
     options = Options(
         np.asarray(key_words(key)),
         num_draws,

@@ -9,6 +9,7 @@ import numpy as np
 from bregman_jax._inputs import PyTree
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.status import Status
+from bregman_jax.running.arviz import to_arviz
 from bregman_jax.running.concerns import concerns_about_draws, concerns_about_steps
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, moments_of_draws
@@ -30,9 +31,9 @@ class Result:
     statistics: Moments | None
     """The mean, variance and R-hat of the `statistics` function."""
     info: Any
-    """The kernel's info at each draw, (chain, draw). If `keep_draws=False`, each chain's mean of it."""
+    """The kernel's info at each draw, (chain, draw). If `keep_draws=False`, each chain's mean, without `status`."""
     status_counts: dict[Status, np.ndarray]
-    """How many steps of each chain had each status, thinned steps included."""
+    """How many steps of each chain had each status, thinned steps and a biased kernel's warm-up included."""
     kernel: Any
     """The kernel that made the draws; after `sample`, the tuned one."""
     state: Any
@@ -47,8 +48,6 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with `sample_stats`."""
-        from bregman_jax.interop.arviz import to_arviz
-
         return to_arviz(self)
 
     def __repr__(self) -> str:
@@ -65,7 +64,8 @@ def assemble_result(
     if kept is not None:
         draws, info, moments = kept["position"], kept["info"], moments_of_draws(kept["position"])
     elif num_draws:
-        info, moments = chain_means(carry.moments["info"]), finish_moments(carry.moments["position"], num_draws)
+        info = chain_means(carry.moments["info"])._replace(status=None)
+        moments = finish_moments(carry.moments["position"], num_draws)
     if num_draws:
         concerns += concerns_about_draws(kernel, carry.state, draws, info, moments, num_draws)
         if "statistics" in carry.moments:

@@ -8,13 +8,16 @@ import jax
 import numpy as np
 
 from bregman_jax._inputs import PyTree, as_count, as_parameter
+from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.design import choose_design, unknown_start
-from bregman_jax.adaptation.tuner import MIN_ITERATIONS, Tuner, default_num_warmup
-from bregman_jax.kernels.base import StartProblem, raise_start_problem
-from bregman_jax.kernels.hmc import MirrorHMC
-from bregman_jax.kernels.metropolis import MetropolisState
+from bregman_jax.adaptation.schedule import MIN_ITERATIONS, default_num_warmup
+from bregman_jax.adaptation.tuner import Tuner
+from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
+from bregman_jax.kernels.potential import Potential
+from bregman_jax.running.devices import Placement
 from bregman_jax.running.identity import identify
 from bregman_jax.running.job import Job
+from bregman_jax.running.loop import trace_gradient
 from bregman_jax.running.options import Start, refuse_tracers, resolve_options, resolve_start
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import warn_of_concerns
@@ -50,14 +53,16 @@ def _tune_and_run(
         default_num_warmup(start.num_chains) if may_extend else num_warmup, "num_warmup", MIN_ITERATIONS
     )
     options = resolve_options(key, start, num_warmup=num_warmup, **run_options)
-    design = choose_design(potential_fn, penalty, start.positions, mirror)
+    potential, mesh = Potential(potential_fn), Placement(options.devices, start.num_chains).mesh
+    gradient_flops = count_flops(trace_gradient(potential, start.positions, mesh))
+    design = choose_design(potential, penalty, start.positions, mirror, gradient_flops)
     identity = None
     if options.checkpoint is not None:
-        target = {"potential": design.potential, "penalty": penalty, "mirror": mirror}
+        target = {"potential": potential, "penalty": penalty, "mirror": mirror}
         tuning = {"target_acceptance": target_acceptance, "automatic num_warmup": may_extend}
         identity = identify(target | tuning, start, options)
     tuner = Tuner(design, num_warmup, may_extend, target_acceptance)
-    return Job(tuner, Start(design.starts, None, start.first_step), options, identity).execute()
+    return Job(tuner, Start(design.starts, start.first_step), options, identity).execute()
 
 
 def sample(
@@ -138,8 +143,8 @@ def warmup(
     initial_positions: PyTree = None,
     progress: bool = False,
     devices: int | Sequence[Any] | None = None,
-) -> tuple[MirrorHMC, MetropolisState]:
-    """The tuning of `sample` alone, with the same arguments.
+) -> tuple[Kernel, Any]:
+    """The tuning of `sample` alone; the arguments mean the same.
 
     Returns:
         The tuned kernel, and the warmed-up state with a leading chain axis: for `run`, or for your own

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from bregman_jax import diagnostics
 from bregman_jax._inputs import as_count
 from bregman_jax._trees import coordinate_names
 from bregman_jax.kernels.status import Status
+from bregman_jax.running import diagnostics
 from bregman_jax.running.concerns import coordinate_limits
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _MAX_RHAT = 1.01
 _MIN_ESS = 400
+_REMEDY = "Run longer; if that does not help, the target may be improper."
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f", "mcse": ".2g"}
 
 
@@ -27,7 +28,8 @@ class Summary(str):
     """One for each coordinate."""
     columns: dict[str, np.ndarray]
     """For each column of the table, its value at every coordinate, shown or not."""
-    warnings: list[str]
+    concerns: list[str]
+    """The run's own, and those about mixing."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -48,7 +50,7 @@ def _columns(result: "Result") -> dict[str, np.ndarray]:
     return {name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) for name, tree in trees.items()}
 
 
-def _mixing_warnings(
+def _mixing_concerns(
     result: "Result", names: list[str], columns: dict[str, np.ndarray], is_free: np.ndarray
 ) -> list[str]:
     def worst(badness: np.ndarray) -> int:
@@ -57,15 +59,17 @@ def _mixing_warnings(
     found = []
     rhat, index = columns["rhat"], worst(columns["rhat"])
     if rhat[index] > _MAX_RHAT:
-        found.append(f"Poor mixing: R-hat is {rhat[index]:.3f} at {names[index]}, above {_MAX_RHAT}. Run longer.")
+        found.append(f"Poor mixing: R-hat is {rhat[index]:.3f} at {names[index]}, above {_MAX_RHAT}. {_REMEDY}")
     if result.draws is None:
         if len(result.state.count) == 1:
             found.append("Mixing was not checked: without stored draws, R-hat needs at least two chains.")
+        elif np.isnan(rhat[is_free]).any():
+            found.append(f"R-hat is undefined at {names[worst(np.isnan(rhat))]}: it is constant or not finite.")
         return found
     ess = np.minimum(columns["ess_bulk"], columns["ess_tail"])
     index = worst(-ess)
     if ess[index] < _MIN_ESS:
-        found.append(f"Poor mixing: ESS is {ess[index]:.0f} at {names[index]}, below {_MIN_ESS}. Run longer.")
+        found.append(f"Poor mixing: ESS is {ess[index]:.0f} at {names[index]}, below {_MIN_ESS}. {_REMEDY}")
     undefined = np.flatnonzero(is_free & np.isnan(ess))
     if len(undefined):
         found.append(f"ESS and R-hat are undefined at {names[undefined[0]]}: too few draws, constant or not finite.")
@@ -92,7 +96,7 @@ def summarize(result: "Result", max_rows: int) -> Summary:
     names = coordinate_names(result.mean)
     columns = _columns(result)
     lowest, highest = coordinate_limits(result.kernel, result.mean)
-    warnings = [*result.concerns, *_mixing_warnings(result, names, columns, lowest < highest)]
+    concerns = [*result.concerns, *_mixing_concerns(result, names, columns, lowest < highest)]
 
     width = max(map(len, names[:max_rows]), default=0)
     lines = [*_heading(result), "", " " * width + "".join(f"{name:>11}" for name in columns)]
@@ -101,7 +105,7 @@ def summarize(result: "Result", max_rows: int) -> Summary:
         lines.append(f"{name:<{width}}" + (cells[0] + "    (fixed)" if lowest[row] == highest[row] else "".join(cells)))
     if len(names) > max_rows:
         lines.append(f"... and {len(names) - max_rows} more coordinates, all checked")
-    lines += ["", *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in warnings)]
+    lines += ["", *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in concerns)]
     summary = Summary("\n".join(lines).rstrip())
-    summary.names, summary.columns, summary.warnings = names, columns, warnings
+    summary.names, summary.columns, summary.concerns = names, columns, concerns
     return summary

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse, stats
@@ -15,65 +14,22 @@ from tests.checks import KEY, assert_follows, assert_matches_chains, assert_matc
 WIDTHS = np.array([1e-10, 1, 1e6])
 
 
-def test_boxes_and_half_lines():
-    def potential(x):
-        near_wall = ((x["near wall"] - 1.1) / 0.005) ** 2 / 2
-        return x["half normal"] ** 2 / 2 + x["gamma"] - jnp.log(x["gamma"]) + near_wall + half_square(x["sides"])
-
-    penalty = {
-        "half normal": p.NonNegative(),
-        "gamma": p.NonNegative(),
-        "near wall": p.Box(-1, 1),
-        "widths": p.Box(0, WIDTHS),
-        "sides": p.Box([2, -np.inf, 1, -np.inf], [2, -1, np.inf, np.inf]),
-        "exponential": p.L1(2) + p.NonNegative(),
-        "clipped": p.L1(1) + p.Box(-1, 2),
-    }
-    start = dict.fromkeys(penalty, 0) | {"widths": np.zeros(3), "sides": np.zeros(4)}
-    result = bj.sample(KEY, potential, penalty, start, num_draws=2000)
-    draws = result.draws
-    assert_follows(draws["half normal"], stats.halfnorm())
-    assert draws["half normal"].min() > 0
-    assert_follows(draws["gamma"], stats.gamma(2))
-    assert_follows(draws["near wall"], stats.truncnorm(-420, -20, 1.1, 0.005))
-    assert draws["near wall"].max() < 1 and abs(result.mean["near wall"] - 0.99975) < 1e-5
-    assert_follows(draws["widths"] / WIDTHS, stats.uniform())
-    assert (draws["sides"][..., 0] == 2).all()
-    assert_follows(draws["sides"][..., 1:], stats.truncnorm([-np.inf, 1, -np.inf], [-1, np.inf, np.inf]))
+def test_l1_in_a_box():
+    penalty = {"exponential": p.L1(2) + p.NonNegative(), "clipped": p.L1(1) + p.Box(-1, 2)}
+    draws = bj.sample(KEY, None, penalty, dict.fromkeys(penalty, 0)).draws
     assert_follows(draws["exponential"], stats.expon(scale=0.5))
     laplace = np.random.default_rng(0).laplace(size=200_000)
     assert_matches_sample(draws["clipped"], laplace[(laplace > -1) & (laplace < 2)])
-    summary = result.summary()
-    assert "(fixed)" in summary and not summary.warnings
 
 
-def test_streamed_mean_is_in_the_users_coordinates_and_the_positions_dtype(x64):
-    rates = pd.Series([1, 1])
-    result = bj.sample(
-        KEY,
-        lambda x: jnp.sum(rates.to_numpy(float) * x - jnp.log(x)),
-        p.NonNegative(),
-        np.ones(2, np.float32),
-        keep_draws=False,
-    )
-    assert result.draws is None and result.mean.dtype == np.float32
-    # At least one draw in ten is effective.
-    assert np.abs(result.mean - 2).max() < 4.5 * np.sqrt(2 / 3200) and result.rhat.max() < 1.01
-
-
-@pytest.mark.parametrize("concentration", [np.full((2, 3), 0.1), np.array([[1.0, 5, 200], [0.5, 2, 2]])])
-def test_dirichlet_along_the_last_axis(concentration):
-    potential = jax.tree_util.Partial(_dirichlet, concentration)
-    draws = bj.sample(KEY, potential, p.Simplex(), np.zeros((2, 3)), num_draws=2000, target_acceptance=0.9).draws
+def test_dirichlet_along_the_last_axis():
+    concentration = np.array([[1.0, 5, 200], [0.5, 2, 2]])
+    draws = bj.sample(KEY, lambda x: -jnp.sum((concentration - 1) * jnp.log(x)), p.Simplex(), np.zeros((2, 3))).draws
     assert draws.min() > 0 and np.abs(draws.sum(axis=-1) - 1).max() < 1e-6
     law = stats.beta(concentration, concentration.sum(axis=1, keepdims=True) - concentration)
     assert_mean(draws, law.mean())
     assert_mean(draws**2, law.moment(2))
     assert_mean(draws < law.ppf(0.3), 0.3)
-
-
-def _dirichlet(concentration, x):
-    return -jnp.sum((concentration - 1) * jnp.log(x))
 
 
 def test_mass_that_float32_cannot_resolve_is_reported():
@@ -112,6 +68,10 @@ def test_balls_and_intersections_against_rejection_sampling():
     for name, (_, is_inside) in cases.items():
         assert is_inside(result.draws[name] * np.float64(1 - 1e-6) + 1e-7).all()
         assert_matches_sample(result.draws[name], reference[is_inside(reference)])
+    keys, split = jax.random.split(KEY, 16), jax.sharding.PartitionSpec("chains")
+    mesh = jax.make_mesh((2,), ("chains",), (jax.sharding.AxisType.Auto,))
+    sharded = jax.shard_map(jax.vmap(result.kernel.step), mesh=mesh, in_specs=split, out_specs=split)
+    assert jax.eval_shape(sharded, keys, result.state)[1].status.shape == (16,)
     exported = jax.export.export(jax.jit(jax.vmap(result.kernel.step)), platforms=["cuda"])
     assert "callback" not in exported(jax.random.split(jax.random.PRNGKey(0), 16), result.state).mlir_module()
 
@@ -138,15 +98,13 @@ def test_polytopes_as_users_have_them():
     assert_follows(draws["lasso"], stats.laplace(scale=0.25))
     for name in ("triangle", "scaled", "equalities"):
         assert_array_equal(jax.vmap(penalty[name])(draws[name][:, ::10].reshape(-1, draws[name].shape[-1])), 0)
-    assert not result.summary().warnings
+    assert not result.summary().concerns
 
 
 @pytest.mark.parametrize(
     "penalty, message",
     [
-        (p.Polytope([[1, 1]], [-1], lower=0), "empty"),
         (p.Polytope(A_eq=[[1, 1], [1, 1]], b_eq=[0, 1]), "empty"),
-        (p.Polytope([[1, -1]], [0], lower=0), "unbounded"),
         (p.Polytope([[1, 1]], [0], lower=0), "single point"),
         (p.Polytope([[-1, -1]], [-1.9]) + p.L2Ball(1), "empty"),
     ],

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from bregman_jax._polyhedra import LinearSystem, reduce_polytope
+from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.metric import Shape, fit_shape
 from bregman_jax.adaptation.regions import choose_region
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
@@ -60,6 +63,30 @@ def test_equalities_that_repeat_up_to_float32_rounding_count_once():
     for sides in (np.zeros(2), np.float32([0.1, 0.3]).astype(float)):
         system = LinearSystem.unconstrained(3)._replace(A_eq=rows, b_eq=sides, lower=-np.ones(3), upper=np.ones(3))
         assert reduce_polytope(system).basis.shape == (3, 2)
+
+
+def test_integer_equalities_are_exact_however_nearly_parallel():
+    system = LinearSystem.unconstrained(3)._replace(lower=-np.ones(3), upper=np.ones(3), b_eq=np.zeros(2))
+    assert reduce_polytope(system._replace(A_eq=np.array([[1000.0, 1001, 0], [1001, 1002, 0]]))).basis.shape == (3, 1)
+
+
+def test_an_unbounded_polytope_keeps_a_distant_facet():
+    rows, sides = np.array([[-1.0, 0], [0, -1], [-1, 1], [0, 1]]), np.array([1, 1, 1, 1e12])
+    reduced = reduce_polytope(LinearSystem.unconstrained(2)._replace(A=rows, b=sides))
+    outside = reduced.inverse_basis @ ([3e12, 2e12] - reduced.origin)
+    assert np.any(reduced.normals @ outside > reduced.offsets)
+
+
+def test_a_gradient_costs_two_matrix_products_in_a_loop_or_not():
+    matrix, x = np.ones((300, 200), np.float32), np.ones(200, np.float32)
+
+    def looped(x):
+        return jax.lax.scan(
+            lambda total, rows: (total + jnp.sum((rows @ x) ** 2), None), 0.0, matrix.reshape(3, 100, -1)
+        )[0]
+
+    for potential in (lambda x: jnp.sum((matrix @ x) ** 2), looped):
+        assert count_flops(jax.make_jaxpr(jax.grad(potential))(x)) == pytest.approx(4 * matrix.size, rel=0.1)
 
 
 @pytest.mark.parametrize("huge", [1e6, 1e10, 1e15, 1e30])

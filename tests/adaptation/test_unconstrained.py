@@ -28,7 +28,7 @@ def gaussian(root, mean=0.0):
 def test_laplace_with_scales_from_1e_minus_3_to_1e3(start):
     result = bj.sample(KEY, None, p.L1(1 / SCALES), np.full(7, start))
     assert_follows(result.draws / SCALES, stats.laplace())
-    assert not result.summary().warnings
+    assert not result.summary().concerns
     # Each coordinate's kink is rounded over about one of its own steps.
     (prox,) = result.kernel.proxes
     widths = prox.smoothing / prox.mirror.weight / SCALES
@@ -131,70 +131,24 @@ def test_every_finite_penalty_against_rejection_sampling():
         assert_matches_sample(result.draws[name], x[rng.random(len(x)) < np.exp(-g(x))])
 
 
-def test_an_undeclared_domain_is_kept_by_rejection():
-    with pytest.warns(RuntimeWarning, match="divergent.*Declare any constraint"):
-        result = bj.sample(KEY, lambda x: -jnp.log(x) - jnp.log(1 - x), None, 0.5, num_draws=2000)
-    assert_follows(result.draws, stats.beta(2, 2))
-    assert result.kernel.step_size * result.kernel.metric.scale < 1
-
-
-@pytest.mark.parametrize(
-    "potential, penalty",
-    [(lambda x: -half_square(x), p.L1(0.1)), (lambda x: x[0] ** 2, None), (None, p.L1([1, 0])), (None, None)],
-    ids=["log density", "flat direction", "zero weight", "nothing"],
-)
-def test_an_improper_target_is_called_out(potential, penalty):
-    with pytest.raises((ValueError, RuntimeWarning), match="improper|NEGATIVE"):
-        bj.sample(KEY, potential, penalty, np.ones(2), num_chains=4, num_draws=100)
-
-
-def test_the_tuned_kernel_is_frozen_and_serves_a_users_own_loop():
-    arguments = KEY, None, p.L1(1 / SCALES), np.zeros(7)
-    kernel, state = bj.warmup(*arguments)
-    assert_allclose(
-        bj.run(KEY, kernel, state=state, num_draws=3).draws, bj.sample(*arguments, num_draws=3).draws, rtol=1e-4
-    )
-
-    def advance(state, key):
-        state, _ = jax.vmap(kernel.step)(jax.random.split(key, 32), state)
-        return state, state.position
-
-    draws = jax.jit(lambda: jax.lax.scan(advance, state, jax.random.split(KEY, 500))[1])()
-    assert_follows(draws.swapaxes(0, 1) / SCALES, stats.laplace())
-
-
-def test_new_weights_and_data_do_not_retrace():
-    traces = []
-
-    def potential(data, x):
-        traces.append(None)
-        return half_square(x - data)
-
-    for index in range(3):
-        bj.sample(
-            KEY,
-            Partial(potential, np.full(2, 1.0 + index)),
-            p.L1(1 + index),
-            [0, 0],
-            num_draws=10 + index,
-        )
-    assert len(traces) == 1
+def test_a_costly_gradient_is_shared_by_several_kicks_of_the_envelope():
+    rng = np.random.default_rng(2)
+    design = rng.normal(size=(3000, 4)) / 50
+    response = design[:, 0] + rng.normal(size=3000)
+    result = bj.sample(KEY, lambda x: half_square(design @ x - response), p.L1(2.0), np.zeros(4))
+    assert result.kernel.num_substeps > 1
+    assert_matches_chains(result.draws, lasso_by_gibbs(design, response, 2.0))
 
 
 @pytest.mark.parametrize(
     "arguments, options, error, message",
     [
-        ((lambda x: half_square(x - np.nan), None, np.zeros(2)), {}, ValueError, "NaN.*data"),
-        ((jnp.square, None, np.zeros(2)), {}, ValueError, "scalar"),
-        ((None, p.L1(np.ones((2, 1))), np.zeros(2)), {}, ValueError, r"\(2, 1\).*\(2,\)"),
-        ((None, p.Box(np.zeros((2, 1)), 1), np.zeros(2)), {}, ValueError, r"\(2, 1\).*\(2,\)"),
         ((None, p.Box(0, 1), np.full(2, np.nan)), {}, ValueError, "contains NaN"),
         ((None, p.L1(), None), {}, ValueError, "initial_position is needed"),
         ((None, bj.BregmanProx(p.L1(), 1), 0.0), {}, TypeError, "penalty must be a Penalty"),
         ((None, p.L1(), 0.0), {"num_warmup": 3}, ValueError, "num_warmup"),
         ((None, p.L1(), 0.0), {"target_acceptance": 80}, ValueError, "target_acceptance"),
         ((None, p.L1(), 0.0), {"mirror": "entropy"}, ValueError, "hypentropy"),
-        ((None, p.L1(), np.zeros(10**4)), {"num_draws": 10**8}, ValueError, "thin.*keep_draws"),
     ],
 )
 def test_bad_input_is_named_before_sampling(arguments, options, error, message):

@@ -95,10 +95,27 @@ def test_numpyro_sites_that_cannot_be_handled_are_named():
     def moving_support():
         numpyro.sample("inner", dist.Uniform(0, numpyro.sample("outer", dist.Exponential(1))))
 
-    with pytest.raises(ValueError, match="'inner' depends"):
-        bj.interop.from_numpyro(moving_support)
+    def rarely_moving_support():
+        numpyro.sample("inner", dist.Uniform(0, jnp.maximum(numpyro.sample("outer", dist.Normal()), 1)))
+
+    def moving_support_of_the_data():
+        numpyro.sample("inner", dist.Uniform(0, numpyro.sample("outer", dist.Uniform(1, 9))), obs=np.array([1.0, 5]))
+
+    for model in (moving_support, rarely_moving_support, moving_support_of_the_data):
+        with pytest.raises(ValueError, match="'inner' depends"):
+            bj.interop.from_numpyro(model)
     with pytest.raises(ValueError, match="'coin'"):
         bj.interop.from_numpyro(lambda: numpyro.sample("coin", dist.Poisson(1.0)))
+
+
+def test_numpyro_data_outside_their_support_are_named_unless_masked():
+    def model(mask):
+        waiting = dist.Exponential(numpyro.sample("rate", dist.Exponential(1)))
+        numpyro.sample("times", waiting.expand([2]).mask(mask).to_event(1), obs=jnp.array([1.0, -3.0]))
+
+    with pytest.raises(ValueError, match="'times'.*outside its support"):
+        bj.interop.from_numpyro(model, jnp.array([True, True]))
+    assert bj.interop.from_numpyro(model, jnp.array([True, False])).potential_fn({"rate": 1.0}) == 2
 
 
 def test_equinox_network_as_the_position():

@@ -43,7 +43,10 @@ def test_one_euler_step_is_the_stated_gaussian(kernel, force, to_dual, hessian):
 
 @pytest.mark.parametrize(
     "kernel, force",
-    [(bj.mla(half_square, HYPENTROPY, 0.2, 3), X), (bj.bmmmla(half_square, PROX, HYPENTROPY, 0.2, 3), X + HUBER_SLOPE)],
+    [
+        (bj.mla(half_square, HYPENTROPY, 0.2, num_inner_steps=3), X),
+        (bj.bmmmla(half_square, PROX, HYPENTROPY, 0.2, num_inner_steps=3), X + HUBER_SLOPE),
+    ],
 )
 def test_one_split_step_matches_a_numpy_simulation(kernel, force):
     rng, y = np.random.default_rng(0), np.arcsinh(STARTS / 0.7) - 0.2 * force
@@ -90,9 +93,9 @@ def _surrogate_mean(fn, has_penalty):
         (lambda step: bj.ula(half_square, step), False),
         (lambda step: bj.myula(half_square, PROX, step), True),
         (lambda step: bj.hrlmc(half_square, m.Hypentropy(1.0), step), False),
-        (lambda step: bj.mla(half_square, m.Hypentropy(1.0), step, 2), False),
+        (lambda step: bj.mla(half_square, m.Hypentropy(1.0), step, num_inner_steps=2), False),
         (lambda step: bj.bmumla(half_square, PROX, m.Hypentropy(1.0), step), True),
-        (lambda step: bj.bmmmla(half_square, PROX, m.Hypentropy(1.0), step, 2), True),
+        (lambda step: bj.bmmmla(half_square, PROX, m.Hypentropy(1.0), step, num_inner_steps=2), True),
     ],
 )
 def test_long_run_matches_the_surrogate_with_a_bias_that_shrinks(build, has_penalty):

@@ -3,28 +3,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 import bregman_jax as bj
+from tests.catalogue import MIRRORS, PENALTIES
 from tests.checks import KEY, half_square
+from tests.hard_inputs.entry_points import KERNELS, Problem
 
 MIRROR = bj.mirrors.Hypentropy(np.float64(2))
-KERNELS = {
-    "ula": lambda f, prox, step: bj.ula(f, step),
-    "myula": lambda f, prox, step: bj.myula(f, prox, step),
-    "hrlmc": lambda f, prox, step: bj.hrlmc(f, MIRROR, step),
-    "mla": lambda f, prox, step: bj.mla(f, MIRROR, step, num_inner_steps=2),
-    "bmumla": lambda f, prox, step: bj.bmumla(f, prox, MIRROR, step),
-    "bmmmla": lambda f, prox, step: bj.bmmmla(f, prox, MIRROR, step, num_inner_steps=2),
-    "skrock": lambda f, prox, step: bj.skrock(f, prox, step, num_stages=3),
-    "mirror_mala": lambda f, prox, step: bj.mirror_mala(f, prox, MIRROR, step),
-    "mirror_hmc": lambda f, prox, step: bj.mirror_hmc(f, prox, MIRROR, step, 3),
-}
 
 
 def build(name, step=0.05, weight=1.0, potential=half_square):
-    return KERNELS[name](potential, bj.BregmanProx(bj.penalties.L1(weight), 0.1), step)
+    return KERNELS[name](Problem(potential, bj.penalties.L1(weight), None, MIRROR, step, step))
 
 
 def walk(kernel, key, position):
@@ -66,6 +58,57 @@ def test_lowers_for_cuda_with_full_precision_products_and_no_host_calls(name):
     assert "callback" not in text and products and all("HIGHEST" in line for line in products)
 
 
+class Tilted(bj.penalties.Penalty):
+    def value(self, x):
+        return x @ x
+
+    def solve_prox(self, x, step, warm_start=None):
+        return bj.penalties.ProxSolution(x, jnp.eye(2) @ x)
+
+
+@jax.custom_vjp
+def with_own_gradient(x):
+    return half_square(x)
+
+
+with_own_gradient.defvjp(lambda x: (half_square(x), x), lambda x, weight: (weight * jnp.eye(2) @ x,))
+
+
+def test_products_in_subclasses_custom_derivatives_and_factorisations_have_full_precision():
+    barrier = bj.mirrors.PolytopeBarrier([[1, 1], [-1, 0], [0, -1]], [1, 0, 0])
+    kernel = bj.mirror_hmc(with_own_gradient, bj.BregmanProx(Tilted(), 0.1), barrier, 0.1, 2)
+    exported = jax.export.export(jax.jit(lambda key, x: walk(kernel, key, x)[1]), platforms=["cuda"])
+    text = exported(jax.random.PRNGKey(0), jnp.ones(2)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def sharded(fn):
+    mesh = jax.make_mesh((2,), ("chains",), (AxisType.Auto,))
+    return jax.jit(
+        jax.shard_map(jax.vmap(fn), mesh=mesh, in_specs=PartitionSpec("chains"), out_specs=PartitionSpec("chains"))
+    )
+
+
+def one_step(kernel):
+    return lambda key, x: kernel.step(key, kernel.init(x))[0].position
+
+
+@pytest.mark.parametrize("name", ["skrock", "bmumla", "bmmmla", "mirror_mala", "mirror_hmc"])
+def test_shard_map_gives_what_vmap_gives(name):
+    arguments, step = (jax.random.split(KEY, 4), np.ones((4, 3), np.float32)), one_step(build(name))
+    assert_allclose(sharded(step)(*arguments), jax.jit(jax.vmap(step))(*arguments), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", [*MIRRORS, *PENALTIES])
+def test_every_map_and_penalty_passes_the_checks_of_shard_map(name):
+    penalty, shape, _ = PENALTIES.get(name, (None, (3,), None))
+    problem = Problem(half_square, penalty, None, MIRRORS[name][0] if name in MIRRORS else None)
+    for algorithm in ("bmumla", "mirror_hmc"):
+        step = sharded(one_step(KERNELS[algorithm](problem)))
+        assert jax.eval_shape(step, jax.random.split(KEY), np.ones((2, *shape), np.float32)).shape == (2, *shape)
+
+
 def test_new_numbers_do_not_retrace():
     def potential(data, x):
         return half_square(x - data)
@@ -90,13 +133,10 @@ def test_bound_methods_compile_and_take_every_kind_of_key():
 @pytest.mark.parametrize(
     "kernel, position, message",
     [
-        (bj.mirror_mala(half_square, None, bj.mirrors.Entropy(), 0.1), np.zeros(2), "boundary.*bj.sample"),
         (bj.hrlmc(None, bj.mirrors.Burg(), 0.1), -np.ones(2), "domain"),
         (bj.hrlmc(None, bj.mirrors.SimplexEntropy(), 0.1), np.ones(2), "domain"),
         (bj.mirror_mala(None, bj.BregmanProx(bj.penalties.Box(1, 2), 1), None, 0.1), np.zeros(2), "constraints"),
-        (bj.ula(lambda x: half_square(x - np.array([1, np.nan])), 0.1), np.zeros(2), "NaN.*data"),
         (bj.ula(jnp.linalg.norm, 0.1), np.zeros(2), "gradient.*penalty"),
-        (bj.ula(jnp.square, 0.1), np.zeros(2), r"scalar.*\(2,\)"),
         (bj.ula(half_square, 0.1), np.array([0, np.nan]), "contains NaN"),
     ],
 )

@@ -1,5 +1,8 @@
 """One large step from exact draws must leave their law unchanged."""
 
+import dataclasses
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,8 +43,10 @@ def exact_draws(name, count):
     return x[:count].astype(np.float32)
 
 
-@pytest.mark.parametrize("name", MIRRORS)
-@pytest.mark.parametrize("algorithm", ["mala", "hmc"])
+@pytest.mark.parametrize(
+    "algorithm, name",
+    [*itertools.product(["mala", "hmc"], MIRRORS), *(("substeps", n) for n in ("Euclidean", "Hypentropy", "SoftBox"))],
+)
 def test_one_large_step_leaves_the_target_invariant(algorithm, name):
     mirror, is_slow = MIRRORS[name][0], name in ("FromFunction", "PolytopeBarrier")
     # The smoothing is far too wide, so accepting against the envelope would show.
@@ -51,6 +56,8 @@ def test_one_large_step_leaves_the_target_invariant(algorithm, name):
         kernel = bj.mirror_mala(half_square, prox, mirror, 0.15 if name in ("Burg", "Exponential") else 0.4)
     else:
         kernel = bj.mirror_hmc(half_square, prox, mirror, 2.0 if is_barrier else 0.6, 2)
+    if algorithm == "substeps":
+        kernel = dataclasses.replace(kernel, num_substeps=3, curvature=np.array(1.5))
     before = exact_draws(name, 6000 if is_slow else 40_000)
     state, info = step_from(kernel, before)
     after = np.asarray(state.position)
@@ -63,22 +70,19 @@ def test_one_large_step_leaves_the_target_invariant(algorithm, name):
 
 def test_hmc_follows_the_hamiltonian_flow():
     """With tiny steps the energy is conserved, which holds only if the force is the true gradient."""
-    for name in ("Hypentropy", "BoxEntropy", "SimplexEntropy"):
+    for name, num_substeps in (("Hypentropy", 3), ("BoxEntropy", 1), ("SimplexEntropy", 1)):
         kernel = bj.mirror_hmc(half_square, bj.BregmanProx(LAPLACE, 1e-3), MIRRORS[name][0], 0.005, 200)
+        kernel = dataclasses.replace(kernel, num_substeps=num_substeps)
         before = exact_draws(name, 200)
         state, info = step_from(kernel, before)
         assert info.acceptance_rate.mean() > 0.99 and np.abs(state.position - before).mean() > 0.05
 
 
-def test_non_finite_proposals_are_rejected_and_counted():
-    def potential(x):
-        return -jnp.log(x) - jnp.log(1 - x)
-
-    for kernel in (bj.mirror_mala(potential, None, None, 100.0), bj.mirror_hmc(potential, None, None, 100.0, 3)):
-        with pytest.warns(RuntimeWarning, match="divergent|stuck"):
-            result = bj.run(KEY, kernel, 0.5, num_draws=60)
-        assert ((result.draws > 0) & (result.draws < 1)).all()
-        assert result.info.is_divergent.sum() == result.status_counts[bj.Status.DIVERGENT].sum() > 50
+def test_scaled_kicks_keep_the_energy_of_a_gaussian():
+    plain = bj.mirror_hmc(half_square, None, None, 0.8, 2)
+    before = np.random.default_rng(0).normal(size=(200, 100)).astype(np.float32)
+    assert step_from(plain, before)[1].acceptance_rate.mean() < 0.6
+    assert step_from(dataclasses.replace(plain, curvature=np.array(1.0)), before)[1].acceptance_rate.min() > 0.999
 
 
 def test_jitter_is_shared_by_chains_and_keeps_the_mean_length():

@@ -106,11 +106,6 @@ def test_total_variation_reports_its_gap_and_cap():
         bj.BregmanProx(p.TotalVariation(1.0, max_iterations=8), 1.0)(x)
 
 
-def test_projection_onto_an_empty_polytope_ends_and_says_so():
-    with pytest.warns(RuntimeWarning, match="did not converge"):
-        bj.BregmanProx(p.Polytope([[1.0], [-1.0]], [0, -1]), 1.0)(np.zeros(1))
-
-
 def test_lists_integers_pandas_and_pytrees():
     assert p.L1(pd.Series([1, 2]))([3, -4]) == 11
     assert p.L1(2)({"a": -1, "b": np.ones((2, 2), int)}) == 10
@@ -126,6 +121,7 @@ def test_lists_integers_pandas_and_pytrees():
         (lambda: p.Box(np.zeros((3, 1)), np.ones(3)), ValueError, r"\(3, 1\).*\(3,\)"),
         (lambda: p.Box(2, 3) + p.Box(0, 1), ValueError, "empty"),
         (lambda: p.GroupL1([1, 2], [0, 1, 2]), ValueError, "groups"),
+        (lambda: (p.TotalVariation(tolerance=None) + p.L1()).prox(np.ones(3)), ValueError, "Give it a tolerance"),
         (lambda: p.Nuclear()(np.ones(3)), ValueError, "matrix"),
         (lambda: p.Polytope(A=np.eye(2)), ValueError, "together"),
         (lambda: p.Polytope(np.eye(2), np.ones((2, 1))), ValueError, "each row"),

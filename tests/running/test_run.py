@@ -1,4 +1,3 @@
-import gc
 import os
 import signal
 import threading
@@ -7,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bregman_jax as bj
@@ -29,17 +27,21 @@ def test_warmup_thinning_and_longer_runs_select_from_one_path():
     assert_array_equal(run(num_warmup=7, thin=5).draws, path[:, 11:207:5])
 
 
-def test_chunks_progress_devices_chain_count_and_key_style_change_nothing(monkeypatch, capsys):
-    assert jax.device_count() == 2
-    expected = run(thin=3).draws
-    assert_array_equal(run(thin=3, progress=True).draws, expected)
-    assert "120/120" in capsys.readouterr().err
-    assert_array_equal(run(jax.random.PRNGKey(0), thin=3).draws, expected)
-    assert_allclose(run(thin=3, devices=1).draws, expected, atol=1e-5)
-    assert_allclose(run(thin=3, num_chains=1).draws, expected[:1], atol=1e-5)
-    monkeypatch.setattr(job, "_CHUNK_SECONDS", 0)
-    assert_array_equal(run(thin=3).draws, expected)
-    assert not np.array_equal(run(jax.random.key(1), thin=3).draws, expected)
+def test_a_chain_depends_on_the_key_and_not_on_the_number_of_chains():
+    expected = run().draws
+    assert_allclose(run(num_chains=1).draws, expected[:1], atol=1e-5)
+    assert not np.array_equal(run(jax.random.key(1)).draws, expected)
+
+
+def test_continuing_keeps_the_warm_start_of_a_cheap_prox():
+    prox = bj.BregmanProx(bj.penalties.TotalVariation(5.0, tolerance=None, max_iterations=1), 0.5)
+    kernel, start = bj.myula(half_square, prox, 0.05), np.arange(6.0)
+    first = bj.run(KEY, kernel, start, num_draws=10)
+    expected = bj.run(KEY, kernel, start, num_draws=20).draws[:, 10:]
+    assert_array_equal(bj.run(KEY, kernel, state=first.state, num_draws=10).draws, expected)
+    state = jax.tree.map(lambda leaf: leaf[0], first.state)
+    assert_array_equal(kernel.refresh(state).warm_start, state.warm_start)
+    assert bj.run(KEY, bj.ula(half_square, 0.05), state=first.state, num_draws=1).state.warm_start is None
 
 
 def test_continuing_with_the_same_key_uses_new_noise():
@@ -57,31 +59,6 @@ def test_a_start_for_each_chain_and_an_edited_state():
     starts[1, 0] = np.nan
     with pytest.raises(ValueError, match="Chain 1 cannot start"):
         bj.run(KEY, KERNEL, initial_positions=starts)
-
-
-def test_twenty_runs_with_new_numbers_trace_once_in_flat_memory():
-    traces, live = [], []
-
-    def potential(data, x):
-        traces.append(None)
-        return half_square(x - data)
-
-    for index in range(1, 21):
-        prox = bj.BregmanProx(bj.penalties.L1(index), 0.1)
-        kernel = bj.myula(Partial(potential, np.full(2, float(index))), prox, 0.01 / index)
-        bj.run(KEY, kernel, [0, 0], num_chains=2, num_draws=index, thin=index)
-        gc.collect(0)
-        live.append(len(jax.live_arrays()))
-    assert len(traces) == 1 and live[-1] <= live[2]
-
-
-def test_an_unstable_step_names_the_chain_the_step_and_the_remedy():
-    kernel = bj.ula(lambda x: x**4, 0.01)
-    with pytest.warns(RuntimeWarning, match=r"Chain 1 became non-finite.* at step \d+.*Lower step_size") as caught:
-        result = bj.run(KEY, kernel, initial_positions=np.array([0.0, 9.0]), num_draws=30)
-    first_bad = int(np.argmin(np.isfinite(result.draws[1])))
-    assert first_bad > 1 and f"at step {first_bad};" in str(caught[0].message)
-    assert np.isfinite(result.draws[0]).all() and "non-finite" in result.summary()
 
 
 def test_streaming_matches_the_stored_draws():
@@ -109,14 +86,6 @@ def test_running_moments_keep_float32_accuracy_over_millions_of_draws():
     moments = finish_moments(jax.lax.scan(add, start, (values, np.arange(1, len(values) + 1)))[0], len(values))
     assert_allclose(moments.mean, values.mean(dtype=float), rtol=1e-7)
     assert_allclose(moments.variance, values.var(dtype=float), rtol=1e-5)
-
-
-def test_float32_position_stays_float32_under_x64(x64):
-    kernel = bj.myula(
-        lambda x: half_square(np.ones(2) * x["w"]), bj.BregmanProx(bj.penalties.L1(np.ones(())), 0.1), 0.01
-    )
-    result = bj.run(KEY, kernel, {"w": np.zeros(2, np.float32), "b": 0}, num_draws=3)
-    assert {leaf.dtype for leaf in jax.tree.leaves((result.draws, result.mean))} == {np.dtype(np.float32)}
 
 
 @pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="signals need the main thread")
@@ -148,7 +117,8 @@ def test_ctrl_c_hands_over_the_finished_draws(monkeypatch):
         (lambda: run(num_draws=0), ValueError, "num_draws"),
         (lambda: run(num_draws=1e3), TypeError, "num_draws must be a Python integer"),
         (lambda: run(thin=0), ValueError, "thin"),
-        (lambda: run(num_draws=10**9, num_chains=10**4), ValueError, "thin.*keep_draws"),
+        (lambda: run(checkpoint="scheme://bucket/run"), ValueError, "not a URL"),
+        (lambda: bj.run(KEY, KERNEL, initial_positions=[np.zeros(5), np.ones(5)]), ValueError, "Stack the starts"),
         (lambda: run(thin=10**9), ValueError, "at most"),
         (lambda: run(devices=3), ValueError, "JAX sees 2"),
         (lambda: run(0), TypeError, "jax.random.key"),

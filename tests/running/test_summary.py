@@ -14,7 +14,7 @@ def healthy():
 
 def test_healthy_run_is_called_exact_and_has_no_warnings(healthy):
     summary = healthy.summary(max_rows=2)
-    assert "an exact kernel" in summary and "a[1]" in summary and "1 more" in summary and not summary.warnings
+    assert "an exact kernel" in summary and "a[1]" in summary and "1 more" in summary and not summary.concerns
     assert summary.names == ["a[0]", "a[1]", "b"] and summary.columns["sd"] == pytest.approx(1, abs=0.06)
 
 

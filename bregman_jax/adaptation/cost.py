@@ -1,0 +1,44 @@
+"""What the parts of a step cost. Unlike timings, these counts are the same on every run and backend."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from bregman_jax.kernels.metric import Metric
+
+# The unit is one operation of a matrix product; anything else runs further below the peak rate.
+_ELEMENTWISE = 2
+_SPECIAL_FUNCTION = 40
+_SPECIAL_FUNCTIONS = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf", "lgamma", "fft"}
+_FACTORISATIONS = {"cholesky", "lu", "qr", "svd", "eigh", "triangular_solve"}
+_GUESSED_TRIPS = 10  # of a while loop
+_LAUNCH = 5000  # starting a substep's few loops, whatever their size
+
+
+def _operations(equation: Any) -> float:
+    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    if inner:
+        trips = equation.params["length"] if name == "scan" else _GUESSED_TRIPS if name == "while" else 1
+        return trips * sum(map(count_flops, inner))
+    inputs, outputs = ([getattr(v.aval, "shape", ()) for v in group] for group in (equation.invars, equation.outvars))
+    size = max(map(math.prod, outputs), default=0)
+    if name == "dot_general":
+        return 2 * size * math.prod(inputs[0][axis] for axis in equation.params["dimension_numbers"][0][0])
+    if name == "conv_general_dilated":
+        return 2 * size * math.prod(inputs[1]) / inputs[1][equation.params["dimension_numbers"].rhs_spec[0]]
+    if name in _FACTORISATIONS:
+        return size * max(inputs[0][-2:])
+    return size * (_SPECIAL_FUNCTION if name in _SPECIAL_FUNCTIONS else _ELEMENTWISE)
+
+
+def count_flops(jaxpr: Any) -> float:
+    """A rough count for a traced function."""
+    return float(sum(map(_operations, jaxpr.eqns)))
+
+
+def substep_flops(metric: Metric, has_mirror: bool) -> float:
+    """The same for a drift and a kick by a separable envelope."""
+    products = 4 * np.size(metric.dense) if metric.dense is not None else 8 * np.size(metric.directions)
+    return _LAUNCH + products + metric.scale.size * _SPECIAL_FUNCTION * (10 if has_mirror else 1)
