@@ -99,7 +99,7 @@ def mixing(arguments: argparse.Namespace) -> None:
     starts, rates = burnt_in(problem, jax.device_count()), {}
     print_row(["kernel", "gradients", "seconds", "sd along the waves", "ESS", "ESS/s"], is_header=True)
     for name, kernel, thin, stages in (
-        ("MYULA", build(problem, iterations=1), 60, 1),
+        ("MYULA", build(problem, iterations=1), 180, 1),
         ("SK-ROCK, 15 stages", build(problem, bj.skrock, iterations=1, num_stages=15), 1, 15),
     ):
         state = bj.run(KEY, kernel, initial_positions=starts, num_draws=5, thin=thin).state
@@ -121,7 +121,7 @@ def memory(arguments: argparse.Namespace) -> None:
         print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
         return
     print_row(["pixels", "steps", "peak memory of the process, MiB"], is_header=True)
-    for size, num_draws in ((256, 300), (256, 3000), (810, 300), (2560, 30)):
+    for size, num_draws in ((256, 1000), (256, 100), (810, 100), (2560, 100)):
         command = [sys.executable, "-m", "benchmarks.imaging", "memory", "--child", str(size), str(num_draws)]
         print_row(
             [f"{size}×{size}", num_draws, float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)]
@@ -150,7 +150,7 @@ def picture(arguments: argparse.Namespace) -> None:
 
 def exact(arguments: argparse.Namespace) -> None:
     print_row(["bj.sample, 8 chains", "warm-up seconds", "gradients for each draw", "ESS/s"], is_header=True)
-    for size in (16, 32):
+    for size in (16, 32, 64):
         problem = camera(size)
         target = (
             jax.tree_util.Partial(_misfit, problem.observed, problem.noise_variance),

@@ -48,9 +48,16 @@ MUTATIONS = [
     Mutation(
         "a full kick at the end of the leapfrog",
         "kernels/hmc.py",
-        "end.momentum - step_size / 2 * end.push",
-        "end.momentum - step_size * end.push",
+        "self._kicked(end, kick_time / 2)",
+        "self._kicked(end, kick_time)",
         "tests/kernels/test_exact.py -k hmc-Euclidean",
+    ),
+    Mutation(
+        "a substep that uses the stale gradient of f",
+        "kernels/hmc.py",
+        "self._with_force(path.state, 0)",
+        "self._with_force(path.state, 1)",
+        "tests/kernels/test_exact.py -k substeps",
     ),
     Mutation(
         "one key for every leaf",
@@ -76,15 +83,15 @@ MUTATIONS = [
     Mutation(
         "N + 1 inner steps",
         "kernels/split_langevin.py",
-        "fori_loop(0, self.num_inner_steps,",
-        "fori_loop(0, self.num_inner_steps + 1,",
+        "fori_loop(self.num_inner_steps,",
+        "fori_loop(self.num_inner_steps + 1,",
         "tests/kernels/test_biased.py -k split",
     ),
     Mutation(
         "a continued run replays its noise",
         "running/options.py",
-        "return Start(positions, duals, first_step)",
-        "return Start(positions, duals, 0)",
+        "return Start(positions, first_step, state)",
+        "return Start(positions, 0, state)",
         "tests/running/test_run.py -k continuing",
     ),
     Mutation(

@@ -52,6 +52,7 @@ def compare_marginals(
             fine = np.linspace(edges[0], edges[-1], 601)
             axes.plot(fine, law(index).pdf(fine), "k", linewidth=0.8)
             axes.set_yticks([])
+            axes.locator_params("x", nbins=3)
         row[0].set_ylabel(name.replace(", ", "\n"), fontsize=8)
     for axes, index in zip(panels[0], shown, strict=True):
         axes.set_title(f"$x_{{{index}}}$")

@@ -61,7 +61,7 @@ def _runner(make_step: Callable[[Any], Any], num_chains: int, num_draws: int, tr
 
 
 def blackjax_nuts(target: Target, dense: bool) -> Sampler:
-    """NUTS after window adaptation, on 32 vmapped chains, which beats one chain on each core."""
+    """NUTS after window adaptation, on 32 vmapped chains. `numpyro_nuts` covers one chain on each core."""
     import blackjax
 
     potential, transform, start = unconstrained(target)
