@@ -44,9 +44,19 @@ class Design(NamedTuple):
     def shapes(self) -> list[tuple[int, ...]]:
         return [leaf.shape[1:] for leaf in jax.tree.leaves(self.starts)]
 
-    def _per_leaf(self, flat: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+    def family_slices(self) -> list[tuple[Family, slice, slice]]:
+        """Each family of maps, with its stretch of the flattened position and of the flattened dual point."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]), np.cumsum([0, *self.dual_sizes])
+        return [
+            (family, slice(*ends[0][index : index + 2]), slice(*ends[1][index : index + 2]))
+            for index, family in enumerate(self.families)
+            if family is not None
+        ]
+
+    def per_leaf(self, flat: np.ndarray) -> list[np.ndarray]:
+        """Split the last axis, which runs over the flattened position."""
+        parts = np.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], axis=-1)
+        return [part.reshape((*flat.shape[:-1], *shape)) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _num_substeps(self, metric: Metric) -> int:
         """More than one only if there are kinks, and a kick by their envelope is much cheaper than one by f."""
@@ -58,12 +68,12 @@ class Design(NamedTuple):
 
     def kernel(self, metric: Metric, mirror_parameters: np.ndarray, spread: np.ndarray, curvature: float) -> MirrorHMC:
         """The kernel for what has been learnt, with 1 for its step size, length and smoothing."""
-        choices = zip(self.mirrors, self.families, self._per_leaf(mirror_parameters), strict=True)
+        choices = zip(self.mirrors, self.families, self.per_leaf(mirror_parameters), strict=True)
         mirrors = [family.mirror(parameter) if family else mirror for mirror, family, parameter in choices]
         return MirrorHMC(
             self.potential,
             Geometry(shaped_like(self.starts, mirrors)),
-            self._proxes(self._per_leaf(spread)),
+            self._proxes(self.per_leaf(spread)),
             step_size=np.ones(()),
             num_steps=np.ones(()),
             jitter=np.asarray(_JITTER),

@@ -32,6 +32,10 @@ class Family(abc.ABC):
     @abc.abstractmethod
     def chart(self, positions: np.ndarray, parameter: np.ndarray) -> Chart: ...
 
+    def lifts(self, positions: np.ndarray, gradients: np.ndarray, parameter: np.ndarray) -> np.ndarray:
+        """How far to move each coordinate that is buried in a wall of the map; 0 for the others."""
+        return np.zeros(positions.shape)
+
     def refit(
         self, positions: np.ndarray, points: np.ndarray, forces: np.ndarray, parameter: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,6 +93,12 @@ class SoftBoxFamily(Family):
 
     def candidates(self, positions: np.ndarray) -> np.ndarray:
         return np.minimum(np.outer(self._SOFTNESSES, positions.std(axis=0)), (self._upper - self._lower) / 2)
+
+    def lifts(self, positions: np.ndarray, gradients: np.ndarray, parameter: np.ndarray) -> np.ndarray:
+        # f hardly changes within this reach, so a chain far nearer to the bound got there by momentum alone.
+        reach = 0.1 / np.maximum(np.abs(gradients), 10 / parameter)
+        is_low, is_high = (gap < 1e-4 * reach for gap in (positions - self._lower, self._upper - positions))
+        return reach * is_low - reach * is_high
 
     def chart(self, positions: np.ndarray, parameter: np.ndarray) -> Chart:
         below, above = (-np.expm1(-gap / parameter) for gap in (positions - self._lower, self._upper - positions))

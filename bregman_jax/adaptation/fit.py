@@ -43,13 +43,10 @@ def _curvature(shape: Shape, forces: np.ndarray) -> float:
 def _refit_mirrors(design: Design, old: Fit, positions: np.ndarray, points: np.ndarray, forces: np.ndarray) -> Fit:
     """Learn the mirror maps. The metric, and in place the points and forces, move to the new dual coordinates."""
     old_spread, parameters = points.std(axis=0), old.mirror_parameters.copy()
-    ends = np.cumsum([0, *map(math.prod, design.shapes)]), np.cumsum([0, *design.dual_sizes])
-    for index, family in enumerate(design.families):
-        if family is not None:
-            primal, dual = (slice(*offsets[index : index + 2]) for offsets in ends)
-            parameters[primal], points[:, dual], forces[:, dual] = family.refit(
-                positions[:, primal], points[:, dual], forces[:, dual], parameters[primal]
-            )
+    for family, primal, dual in design.family_slices():
+        parameters[primal], points[:, dual], forces[:, dual] = family.refit(
+            positions[:, primal], points[:, dual], forces[:, dual], parameters[primal]
+        )
     stretch = np.divide(points.std(axis=0), old_spread, out=np.ones_like(old_spread), where=old_spread > 0)
     return old._replace(mirror_parameters=parameters, shape=old.shape._replace(scale=old.shape.scale * stretch))
 
@@ -76,3 +73,21 @@ def refit(design: Design, old: Fit, window: Window, stage: Stage) -> tuple[Fit, 
         float(np.exp(np.abs(np.log(scale / old.shape.marginal_scale())).max())),
     )
     return new, math.sqrt(old_curvature / curvature) if min(old_curvature, curvature) > 0 else 1.0
+
+
+def unbury(design: Design, old: Fit, new: Fit, positions: np.ndarray, gradients: np.ndarray) -> tuple[Fit, np.ndarray]:
+    """Lift the coordinates that overshot into a wall on their way in, and forget the scales fitted to them there.
+
+    From 1e-30 of a bound they would otherwise need a stage for every two or three digits.
+    """
+    positions, parameters, scale = positions.copy(), new.mirror_parameters.copy(), new.shape.scale.copy()
+    spread, change = new.spread.copy(), new.change
+    for family, primal, dual in design.family_slices():
+        lifts = family.lifts(positions[:, primal], gradients[:, primal], old.mirror_parameters[primal])
+        positions[:, primal] += lifts
+        typical = np.median(np.abs(lifts), axis=0)
+        for values in (parameters[primal], scale[dual], spread[primal]):
+            np.copyto(values, typical, where=typical > 0)
+        change = math.inf if typical.any() else change
+    shape = new.shape._replace(scale=scale)
+    return new._replace(shape=shape, mirror_parameters=parameters, spread=spread, change=change), positions

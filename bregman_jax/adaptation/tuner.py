@@ -11,7 +11,7 @@ import numpy as np
 from bregman_jax._inputs import PyTree
 from bregman_jax._trees import flatten_chains, from_named_arrays, named_arrays, shaped_like
 from bregman_jax.adaptation.design import Design
-from bregman_jax.adaptation.fit import first_guess, refit
+from bregman_jax.adaptation.fit import first_guess, refit, unbury
 from bregman_jax.adaptation.schedule import SETTLING, STAGES, Stage, stage_lengths
 from bregman_jax.adaptation.step_size import StepSizeSearch
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor, work_of
@@ -87,8 +87,8 @@ class Tuner:
             leaves[slot] = np.asarray(value, np.float64)
         return self._structure.unflatten(leaves)
 
-    def observe(self, read: Reader) -> np.ndarray | None:
-        """Learn from one iteration. If the chains must restart, return whose position each is to take."""
+    def observe(self, read: Reader) -> tuple[PyTree, PyTree] | None:
+        """Learn from one iteration. If the chains must restart, return their positions and dual hints."""
         progress, stage, acceptance = self._progress, self._stage, read("acceptance_rate")
         largest = progress.length * (3.5 if stage.learns == "length" else 1.5)
         self._search = self._search.update(float(acceptance.mean()) - self._target_acceptance, largest)
@@ -97,7 +97,7 @@ class Tuner:
         progress.iteration += 1
         if progress.iteration < self._lengths[progress.stage]:
             return None
-        restart = self._refit() if stage.ends_in_fit else None
+        restart = self._refit(read) if stage.ends_in_fit else None
         if stage.learns == "length":
             progress.length *= best_factor(self._window["values"], self._window["candidate"], self._window["work"])
             self._search = StepSizeSearch.starting_at(self._search.average, num_reversals=8)
@@ -129,37 +129,44 @@ class Tuner:
                 points, forces = (flatten_chains(read(field))[:chains] for field in ("dual", "force"))
                 self._window.add(budget, points=points, forces=forces, positions=positions[:chains])
 
-    def _refit(self) -> np.ndarray | None:
+    def _refit(self, read: Reader) -> tuple[PyTree, PyTree] | None:
         outcome = refit(self._design, self._fit, self._window, self._stage)
         if outcome is None:
             self._fit = self._fit._replace(change=math.inf)
             return None
-        self._fit, step_factor = outcome
+        positions, gradients = (flatten_chains(read(field)) for field in ("position", "potential_grad"))
+        fit, step_factor = outcome
+        self._fit, positions = unbury(self._design, self._fit, fit, positions, gradients)
         is_early = self._stage.learns == "scales"
         self._progress.length = math.pi / 2 * float(np.clip(self._fit.widest, 1.0, 3.0 if is_early else 100.0))
         step_size = float(np.clip(self._search.average * step_factor, 1e-20, self._progress.length))
         self._search = StepSizeSearch.starting_at(step_size, 0 if is_early else 3)
-        return self._restart_sources()
+        return self._restart(positions, read("dual"))
 
-    def _restart_sources(self) -> np.ndarray | None:
+    def _restart(self, positions: np.ndarray, dual: PyTree) -> tuple[PyTree, PyTree] | None:
         """Chains that the shared step size leaves stranded take the place of others; new maps restart all."""
-        acceptance = self._window["acceptance"]
+        design, acceptance = self._design, self._window["acceptance"]
         rates = acceptance.mean(axis=0)
         is_stuck = (rates < 0.02 * np.median(rates)) & (len(acceptance) >= 4) & self._shares_one_start
+        if not is_stuck.any() and not any(design.families):
+            return None
         sources = np.arange(len(rates))
         sources[is_stuck] = np.resize(np.flatnonzero(~is_stuck), is_stuck.sum())
-        return sources if is_stuck.any() or any(self._design.families) else None
-
-    def dual_hints(self, dual: PyTree) -> PyTree:
-        """The dual points that survive a restart: NaN where the mirror map has been refitted."""
-        pairs = zip(self._design.families, jax.tree.leaves(dual), strict=True)
-        return shaped_like(dual, (np.full_like(leaf, np.nan) if family else leaf for family, leaf in pairs))
+        # A dual point survives only where its map has not been refitted.
+        pairs = zip(design.families, jax.tree.leaves(dual), strict=True)
+        hints = (np.full_like(leaf, np.nan) if family else leaf[sources] for family, leaf in pairs)
+        return shaped_like(dual, design.per_leaf(positions[sources])), shaped_like(dual, hints)
 
     def concerns(self) -> list[str]:
         """What the user should know about how the warm-up ended."""
-        if self._fit.change <= 10:
-            return []
-        return [f"The target's scale was still changing when warm-up ended; raise num_warmup. {_IMPROPER}"]
+        if self._fit.change > 10:
+            return [f"The target's scale was still changing when warm-up ended; raise num_warmup. {_IMPROPER}"]
+        if self._progress.length / self._search.average > self._stage.max_steps:
+            return [
+                f"Warm-up found steps so short that paths are cut at {self._stage.max_steps} of them, and the chains "
+                "may hardly move. Start nearer to the mode, raise num_warmup, or rescale the problem."
+            ]
+        return []
 
     def _saved_parts(self) -> dict[str, Any]:
         # The dual points mean something only in the charts that this set-up found.

@@ -54,7 +54,7 @@ class MirrorHMC(MetropolisKernel):
     curvature: Parameter = 0.0
     """The mean curvature of V under the metric. Kicks are scaled to cancel the energy error that it causes."""
     greedy_drop: Parameter = np.inf
-    """Any proposal that lowers V by more than this is accepted. Only early warm-up sets it, to come in from afar."""
+    """A stable path that lowers V by more than this is accepted. Only early warm-up sets it, to come in from afar."""
     num_substeps: int = eqx.field(static=True, default=1)
     """Kicks by the envelope and the Jacobian for each kick by f. They are stiffer than f, and cheaper."""
 

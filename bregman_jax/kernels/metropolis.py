@@ -111,7 +111,8 @@ class MetropolisKernel(Kernel):
         error = sum(new - old for new, old in zip(after, before, strict=True))
         drop = proposed.extra_energy - current.extra_energy - error
         is_valid = jnp.isfinite(error) & all_finite(proposed.state.position) & ~jnp.asarray(was_cut_short)
-        error = jnp.where(drop > greedy_drop, 0, error)
+        # An error above the drop means an unstable path, which can bury the chain in a wall of the mirror map.
+        error = jnp.where((drop > greedy_drop) & (error < drop), 0, error)
         acceptance_rate = jnp.where(is_valid & is_allowed, jnp.exp(-jnp.maximum(error, 0)), 0)
         is_accepted = uniform(key, acceptance_rate.dtype) <= acceptance_rate
         is_divergent = (~is_valid | (error > _DIVERGENCE_THRESHOLD)) & ~jnp.asarray(was_cut_short)

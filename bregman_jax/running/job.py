@@ -102,11 +102,10 @@ class Job:
             self._keep(first_draw, draws)
 
     def _tune_once(self, tuner: Tuner) -> None:
-        sources = tuner.observe(self._chains.explore(self._kernel))
+        restart = tuner.observe(self._chains.explore(self._kernel))
         self._kernel = tuner.kernel()
-        if sources is not None:
-            state = jax.tree.map(lambda leaf: leaf[sources], self._chains.state())
-            self._chains.restart(self._kernel, state.position, tuner.dual_hints(state.dual))
+        if restart is not None:
+            self._chains.restart(self._kernel, *restart)
 
     def _end_warmup_if_due(self) -> None:
         has_run_enough = self._chains.next_step >= self._first_step + self._options.num_warmup

@@ -32,6 +32,16 @@ def test_dirichlet_along_the_last_axis():
     assert_mean(draws < law.ppf(0.3), 0.3)
 
 
+def test_a_narrow_non_negative_regression_from_a_far_start():
+    """The bounds are over 10 standard deviations away, so the posterior is the unconstrained Gaussian."""
+    rng = np.random.default_rng(0)
+    design = 300 * rng.normal(size=(100, 20)) * np.geomspace(0.1, 10, 20)
+    response = design @ (rng.uniform(20, 40, 20) / 300) + rng.normal(size=100)
+    draws = bj.sample(KEY, lambda x: half_square(design @ x - response), p.NonNegative(), np.full(20, 5.0)).draws
+    covariance = np.linalg.inv(design.T @ design)
+    assert_follows(draws, stats.norm(covariance @ design.T @ response, np.sqrt(np.diag(covariance))))
+
+
 def test_mass_that_float32_cannot_resolve_is_reported():
     def potential(x):
         return 0.9 * jnp.log(1 - x["spike"]) + ((x["coarse"] - 1e6) / 0.3) ** 2 / 2

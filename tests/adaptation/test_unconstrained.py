@@ -156,6 +156,14 @@ def test_bad_input_is_named_before_sampling(arguments, options, error, message):
         bj.sample(KEY, *arguments, **options)
 
 
+def test_warmup_says_when_paths_reach_their_cap():
+    def rippled(x):
+        return half_square(x) + jnp.sum(jnp.sin(1e5 * x)) / 3
+
+    with pytest.warns(RuntimeWarning, match="hardly move"):
+        bj.warmup(KEY, rippled, None, initial_positions=np.linspace(-1, 1, 8), num_warmup=100)
+
+
 def test_chains_started_in_different_modes_are_not_merged():
     def potential(x):
         return -jnp.logaddexp(-((x - 20) ** 2) / 2, jnp.log(1e3) - (x / 1e-3) ** 2 / 2)
