@@ -10,6 +10,7 @@ from bregman_jax.kernels.metric import Metric
 
 # The unit is one operation of a matrix product; anything else runs further below the peak rate.
 _ELEMENTWISE = 2
+_IRREGULAR_ACCESS = 10
 _SPECIAL_FUNCTION = 40
 _SPECIAL_FUNCTIONS = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "erf", "lgamma", "fft"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "svd", "eigh", "triangular_solve"}
@@ -19,11 +20,13 @@ _LAUNCH = 5000  # starting a substep's few loops, whatever their size
 
 def _operations(equation: Any) -> float:
     name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    inputs, outputs = ([getattr(v.aval, "shape", ()) for v in group] for group in (equation.invars, equation.outvars))
+    size = max(map(math.prod, outputs), default=0)
+    if name.startswith(("scatter", "gather", "bcoo", "bcsr")):
+        return _IRREGULAR_ACCESS * max(size, *map(math.prod, inputs[1:2]), 0)
     if inner:
         trips = equation.params["length"] if name == "scan" else _GUESSED_TRIPS if name == "while" else 1
         return trips * sum(map(count_flops, inner))
-    inputs, outputs = ([getattr(v.aval, "shape", ()) for v in group] for group in (equation.invars, equation.outvars))
-    size = max(map(math.prod, outputs), default=0)
     if name == "dot_general":
         return 2 * size * math.prod(inputs[0][axis] for axis in equation.params["dimension_numbers"][0][0])
     if name == "conv_general_dilated":

@@ -97,7 +97,9 @@ class SoftBoxFamily(Family):
     def lifts(self, positions: np.ndarray, gradients: np.ndarray, parameter: np.ndarray) -> np.ndarray:
         # f hardly changes within this reach, so a chain far nearer to the bound got there by momentum alone.
         reach = 0.1 / np.maximum(np.abs(gradients), 10 / parameter)
-        is_low, is_high = (gap < 1e-4 * reach for gap in (positions - self._lower, self._upper - positions))
+        # With many coordinates, some come near by chance.
+        depth = min(1e-4, 0.1 / len(parameter)) * reach
+        is_low, is_high = (gap < depth for gap in (positions - self._lower, self._upper - positions))
         return reach * is_low - reach * is_high
 
     def chart(self, positions: np.ndarray, parameter: np.ndarray) -> Chart:

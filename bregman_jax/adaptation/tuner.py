@@ -169,9 +169,9 @@ class Tuner:
         return []
 
     def _saved_parts(self) -> dict[str, Any]:
-        # The dual points mean something only in the charts that this set-up found.
-        charts = {"mirrors": self._design.mirrors, "walls": self._design.walls}
-        return {"fit": self._fit, "search": self._search, "progress": vars(self._progress)} | charts
+        # The dual points mean something only in the charts that this set-up found, and the step only for its costs.
+        design = {name: getattr(self._design, name) for name in ("mirrors", "walls", "gradient_flops")}
+        return {"fit": self._fit, "search": self._search, "progress": vars(self._progress), "design": design}
 
     def save(self) -> dict[str, np.ndarray]:
         """The tuner's progress, as named arrays."""
@@ -181,7 +181,7 @@ class Tuner:
     def load(self, arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` returned."""
         parts = from_named_arrays(arrays, self._saved_parts(), "")
-        self._design = self._design._replace(mirrors=parts.pop("mirrors"), walls=parts.pop("walls"))
+        self._design = self._design._replace(**parts.pop("design"))
         parts = jax.tree.map(lambda array: array if array.ndim else array.item(), parts)
         self._fit, self._search, self._progress = parts["fit"], parts["search"], _Progress(**parts["progress"])
         prefix = "window."

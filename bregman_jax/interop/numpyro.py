@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._inputs import is_concrete
@@ -19,13 +20,40 @@ class Model(NamedTuple):
     initial_position: dict[str, jax.Array]
 
 
-def _potential(model: Any, args: Any, kwargs: Any, priors: dict[str, L1], position: dict[str, jax.Array]) -> jax.Array:
-    from numpyro import validation_enabled
-    from numpyro.infer.util import log_density
+def _sample_sites(model: Any, args: Any, kwargs: Any) -> dict[str, Any]:
+    from numpyro import handlers
 
-    # NumPyro's own support checks would refuse a simplex whose sum is off by rounding.
-    with validation_enabled(False):
-        log_joint, _ = log_density(model, args, kwargs, position)
+    trace = handlers.trace(model).get_trace(*args, **kwargs)
+    return {name: site for name, site in trace.items() if site["type"] == "sample"}
+
+
+def _support(site: dict[str, Any]) -> Any:
+    from numpyro.distributions import constraints
+
+    support = site["fn"].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def _is_simplex(site: dict[str, Any]) -> bool:
+    from numpyro.distributions import constraints
+
+    return isinstance(_support(site), type(constraints.simplex))
+
+
+def _potential(model: Any, args: Any, kwargs: Any, priors: dict[str, L1], position: dict[str, jax.Array]) -> jax.Array:
+    from numpyro import handlers, validation_enabled
+
+    # Validation is what makes a density vanish outside its support.
+    with validation_enabled(True):
+        sites = _sample_sites(handlers.substitute(model, position), args, kwargs)
+    log_joint: Any = 0.0
+    for name, site in sites.items():
+        # It would also refuse a simplex whose sum is off by rounding.
+        with validation_enabled(name not in position or not _is_simplex(site)):
+            log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
+        log_joint += jnp.sum(log_prob * (1 if site["scale"] is None else site["scale"]))
     # Subtracting exactly what the penalty adds counts each prior once, whatever handlers wrap it.
     return -log_joint - sum(prior(position[name]) for name, prior in priors.items())
 
@@ -33,12 +61,10 @@ def _potential(model: Any, args: Any, kwargs: Any, priors: dict[str, L1], positi
 def _constraint(name: str, site: dict[str, Any]) -> Penalty | None:
     from numpyro.distributions import constraints
 
-    support = site["fn"].support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = _support(site)
     if isinstance(support, type(constraints.real)):
         return None
-    if isinstance(support, type(constraints.simplex)):
+    if _is_simplex(site):
         return Simplex()
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
     if support.is_discrete or (lower is None and upper is None):
@@ -82,10 +108,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
     def sample_sites(**substitute: Any) -> dict[str, Any]:
         with validation_enabled(False):
-            trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), **substitute)).get_trace(
-                *args, **kwargs
-            )
-        return {name: site for name, site in trace.items() if site["type"] == "sample"}
+            return _sample_sites(handlers.substitute(handlers.seed(model, 0), **substitute), args, kwargs)
 
     sites = sample_sites(substitute_fn=infer.init_to_uniform(radius=0.5))
     start = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
@@ -96,12 +119,12 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
 
     def inspect(position: dict[str, jax.Array]) -> None:
         for name, site in sample_sites(data=position).items():
-            if not is_concrete(site["fn"].support):
-                raise ValueError(f"The support of site {name!r} depends on a latent site; reparameterise the model.")
+            has_fixed_support = is_concrete(site["fn"].support)
+            if name in start and not has_fixed_support:
+                raise ValueError(f"The support of site {name!r} depends on another latent site; reparameterise it.")
             if name in start and is_concrete(site["fn"]) and (prior := _laplace_prior(site)) is not None:
                 priors[name] = prior
-            # Data are checked once, here: the potential runs without NumPyro's validation.
-            if site["is_observed"] and is_concrete(site["value"]):
+            if name not in start and has_fixed_support and is_concrete(site["value"]):
                 _check_observed(name, sites[name])
 
     # Under vmap, exactly what depends on a latent site is traced.

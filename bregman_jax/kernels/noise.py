@@ -133,9 +133,8 @@ def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
 def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     """One number in (0, 1], independent of `normal_like` with the same key."""
     words = key_words(key)
-    return _stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0])).astype(
-        dtype
-    )
+    value = _stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0]))
+    return value.astype(dtype)
 
 
 def derived_key(key: jax.Array) -> jax.Array:

@@ -18,4 +18,4 @@ class Status(enum.IntEnum):
     TOO_MANY_REFLECTIONS = 5
     """An exact kernel rejected a path that reached the cap on reflections."""
     NON_FINITE_POTENTIAL = 6
-    """A biased step began where `potential_fn` is NaN or infinite, and followed the gradient all the same."""
+    """A biased kernel used the gradient at a point where `potential_fn` is NaN or infinite."""

@@ -90,7 +90,11 @@ class UnadjustedKernel(Kernel):
         # A prox of a few iterations is accurate only because it resumes.
         warm_start = getattr(previous, "warm_start", None)
         old, new = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), t) for t in (warm_start, state.warm_start))
-        return state._replace(warm_start=warm_start) if old == new else state
+        if old != new:
+            return state
+        # A chain that blew up may since have been given a new position.
+        kept = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), warm_start, state.warm_start)
+        return state._replace(warm_start=kept)
 
     def arrive(
         self, state: LangevinState, dual: PyTree, drift: SmoothedGradient, left_domain: Any = False

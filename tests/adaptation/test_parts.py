@@ -89,6 +89,11 @@ def test_a_gradient_costs_two_matrix_products_in_a_loop_or_not():
         assert count_flops(jax.make_jaxpr(jax.grad(potential))(x)) == pytest.approx(4 * matrix.size, rel=0.1)
 
 
+def test_a_sparse_product_costs_in_proportion_to_its_entries():
+    rows, x = np.arange(100_000) % 5, np.ones(5, np.float32)
+    assert 2e5 < count_flops(jax.make_jaxpr(lambda x: jnp.zeros(5).at[rows].add(x[0]))(x)) < 1e7
+
+
 @pytest.mark.parametrize("huge", [1e6, 1e10, 1e15, 1e30])
 def test_a_huge_bound_does_not_flatten_the_polytope(huge):
     system = LinearSystem.unconstrained(21)._replace(A=np.r_[np.ones(20), 0][None], b=np.ones(1), lower=np.zeros(21))

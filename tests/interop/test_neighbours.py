@@ -8,6 +8,8 @@ import numpyro
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import distributions as dist
+from numpyro.distributions.transforms import AffineTransform
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import bregman_jax as bj
@@ -98,14 +100,34 @@ def test_numpyro_sites_that_cannot_be_handled_are_named():
     def rarely_moving_support():
         numpyro.sample("inner", dist.Uniform(0, jnp.maximum(numpyro.sample("outer", dist.Normal()), 1)))
 
-    def moving_support_of_the_data():
-        numpyro.sample("inner", dist.Uniform(0, numpyro.sample("outer", dist.Uniform(1, 9))), obs=np.array([1.0, 5]))
-
-    for model in (moving_support, rarely_moving_support, moving_support_of_the_data):
+    for model in (moving_support, rarely_moving_support):
         with pytest.raises(ValueError, match="'inner' depends"):
             bj.interop.from_numpyro(model)
     with pytest.raises(ValueError, match="'coin'"):
         bj.interop.from_numpyro(lambda: numpyro.sample("coin", dist.Poisson(1.0)))
+
+
+DATA = np.array([1.0, 2, 3])
+
+
+@pytest.mark.parametrize(
+    "observe",
+    [
+        lambda t: numpyro.sample("y", dist.Uniform(t, 9), obs=DATA),
+        lambda t: numpyro.sample("y", dist.Exponential(1), obs=DATA - t),
+        lambda t: numpyro.factor("y", dist.Exponential(1).log_prob(DATA - t).sum()),
+        lambda t: numpyro.sample("y", dist.TransformedDistribution(dist.HalfNormal(), AffineTransform(t, 1)), obs=DATA),
+    ],
+    ids=["moving support", "moving data", "factor", "hidden support"],
+)
+def test_the_potential_is_numpyros_where_a_support_moves(observe):
+    def model():
+        with numpyro.handlers.scale(scale=0.5):
+            observe(numpyro.sample("t", dist.Normal()))
+
+    potential = jax.jit(bj.interop.from_numpyro(model).potential_fn)
+    assert potential({"t": 2.5}) == np.inf
+    assert_allclose(potential({"t": 0.5}), -log_density(model, (), {}, {"t": 0.5})[0], rtol=1e-6)
 
 
 def test_numpyro_data_outside_their_support_are_named_unless_masked():

@@ -41,6 +41,7 @@ def test_continuing_keeps_the_warm_start_of_a_cheap_prox():
     assert_array_equal(bj.run(KEY, kernel, state=first.state, num_draws=10).draws, expected)
     state = jax.tree.map(lambda leaf: leaf[0], first.state)
     assert_array_equal(kernel.refresh(state).warm_start, state.warm_start)
+    assert np.isfinite(kernel.refresh(state._replace(warm_start=((np.nan * state.position,),))).warm_start).all()
     assert bj.run(KEY, bj.ula(half_square, 0.05), state=first.state, num_draws=1).state.warm_start is None
 
 
