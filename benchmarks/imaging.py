@@ -150,7 +150,7 @@ def picture(arguments: argparse.Namespace) -> None:
 
 def exact(arguments: argparse.Namespace) -> None:
     print_row(["bj.sample, 8 chains", "warm-up seconds", "gradients for each draw", "ESS/s"], is_header=True)
-    for size in (16, 32, 64):
+    for size in (16, 32):
         problem = camera(size)
         target = (
             jax.tree_util.Partial(_misfit, problem.observed, problem.noise_variance),
