@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from bregman_jax._trees import coordinate_names
+from bregman_jax._core.trees import coordinate_names
 from bregman_jax.running.result import Result
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import as_bounds, as_count, as_parameter
-from bregman_jax._trees import parts_of
+from bregman_jax._core.inputs import as_bounds, as_count, as_parameter
+from bregman_jax._core.trees import parts_of
 from bregman_jax.mirrors import MirrorMap, SeparableMirrorMap
 from bregman_jax.penalties import Penalty
 from bregman_jax.prox import BregmanProx

@@ -9,8 +9,8 @@ import pytest
 import bregman_jax
 from bregman_jax.__main__ import main
 
-LAYERS = ["mirrors", "penalties", "prox", "kernels", "adaptation", "running"]
-LAYERS += ["diagnostics", "theory", "plot", "interop"]
+LAYERS = ["polytopes", "mirrors", "penalties", "prox", "kernels", "adaptation", "diagnostics", "running"]
+LAYERS += ["theory", "plot", "interop"]
 
 
 def test_imports_point_up_the_layers_only():

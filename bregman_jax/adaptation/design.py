@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._inputs import PyTree, check_fits
-from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax._core.inputs import PyTree, check_fits
+from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.adaptation.cost import substep_flops
 from bregman_jax.adaptation.families import Family, HypentropyFamily
 from bregman_jax.adaptation.regions import HANDLED_CONSTRAINTS, Region, choose_region

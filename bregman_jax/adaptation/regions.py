@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bregman_jax._inputs import check_fits
-from bregman_jax._polyhedra import LinearSystem, reduce_polytope
+from bregman_jax._core.inputs import check_fits
 from bregman_jax.adaptation.families import Family, SoftBoxFamily
 from bregman_jax.adaptation.walls import Facets, Sphere
 from bregman_jax.kernels.reflection import Walls
@@ -16,6 +15,7 @@ from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties import L1Ball, NonNegative, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball
 from bregman_jax.penalties.box import Bounds
+from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
 
 HANDLED_CONSTRAINTS = (Bounds, Simplex, Polytope, Ball)
 _INSET = 0.01  # how far a start on the boundary is moved in, as a fraction of the set's size

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import flatten_chains, from_named_arrays, named_arrays, shaped_like
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import flatten_chains, from_named_arrays, named_arrays, shaped_like
 from bregman_jax.adaptation.design import Design
 from bregman_jax.adaptation.fit import first_guess, refit, unbury
 from bregman_jax.adaptation.schedule import SETTLING, STAGES, Stage, stage_lengths

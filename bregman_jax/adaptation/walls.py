@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter
-from bregman_jax._linalg import matmul
+from bregman_jax._core.inputs import Parameter
+from bregman_jax._core.linalg import matmul
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.reflection import Exit, FindExit, Walls
 from bregman_jax.mirrors._affine import AffineChart

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import is_concrete
+from bregman_jax._core.inputs import is_concrete
 from bregman_jax.penalties import L1, Box, NonNegative, Penalty, Simplex
 
 

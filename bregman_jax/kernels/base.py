@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import PyTree, as_position, is_concrete
-from bregman_jax._module import Module
-from bregman_jax._trees import all_finite
+from bregman_jax._core.inputs import PyTree, as_position, is_concrete
+from bregman_jax._core.module import Module
+from bregman_jax._core.trees import all_finite
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.potential import Potential, StochasticGradient
 from bregman_jax.prox import BregmanProx

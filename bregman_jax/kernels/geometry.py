@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._linalg import epsilon, full_precision
-from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.linalg import epsilon, full_precision
+from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from bregman_jax._inputs import Parameter, PyTree, as_parameter, is_concrete
-from bregman_jax._loops import fori_loop
+from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
+from bregman_jax._core.loops import fori_loop
 from bregman_jax.kernels.base import StartProblem
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric

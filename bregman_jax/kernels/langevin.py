@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import add_scaled
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import add_scaled
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import as_gradient_source

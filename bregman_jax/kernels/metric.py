@@ -4,8 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter
-from bregman_jax._linalg import matmul
+from bregman_jax._core.inputs import Parameter
+from bregman_jax._core.linalg import matmul
 
 
 class Metric(eqx.Module):

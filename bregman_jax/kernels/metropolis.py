@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, PyTree
-from bregman_jax._trees import all_finite, select
+from bregman_jax._core.inputs import Parameter, PyTree
+from bregman_jax._core.trees import all_finite, select
 from bregman_jax.kernels.base import Kernel, StartProblem, check_prox
 from bregman_jax.kernels.noise import uniform
 from bregman_jax.kernels.potential import Potential

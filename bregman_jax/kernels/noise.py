@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._loops import varying_like
-from bregman_jax._trees import shaped_like
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.loops import varying_like
+from bregman_jax._core.trees import shaped_like
 
 Words = tuple[jax.Array, jax.Array]
 

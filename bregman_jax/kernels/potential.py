@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree, as_count, is_concrete
-from bregman_jax._linalg import full_precision
-from bregman_jax._trees import dtype_of
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree, as_count, is_concrete
+from bregman_jax._core.linalg import full_precision
+from bregman_jax._core.trees import dtype_of
 from bregman_jax.kernels.noise import derived_key
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._loops import while_loop
+from bregman_jax._core.loops import while_loop
 from bregman_jax.kernels.metric import Metric
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import PyTree, as_count
-from bregman_jax._loops import varying_like
-from bregman_jax._trees import add_scaled
+from bregman_jax._core.inputs import PyTree, as_count
+from bregman_jax._core.loops import varying_like
+from bregman_jax._core.trees import add_scaled
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import as_gradient_source

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree, as_count
-from bregman_jax._loops import fori_loop
-from bregman_jax._trees import add_scaled, all_finite
+from bregman_jax._core.inputs import PyTree, as_count
+from bregman_jax._core.loops import fori_loop
+from bregman_jax._core.trees import add_scaled, all_finite
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import as_gradient_source

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, PyTree, as_parameter, as_position, is_concrete
-from bregman_jax._loops import fori_loop, varying_like
-from bregman_jax._trees import all_finite, dtype_of, parts_of
+from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, as_position, is_concrete
+from bregman_jax._core.loops import fori_loop, varying_like
+from bregman_jax._core.trees import all_finite, dtype_of, parts_of
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
 from bregman_jax.mirrors import Euclidean, MirrorMap

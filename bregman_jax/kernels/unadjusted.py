@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import Parameter, PyTree, as_parameter, is_concrete
-from bregman_jax._trees import all_finite, dtype_of, select
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
+from bregman_jax._core.trees import all_finite, dtype_of, select
 from bregman_jax.kernels.base import Kernel, StartProblem, check_prox
 from bregman_jax.kernels.status import Status
 from bregman_jax.prox import BregmanProx

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter
-from bregman_jax._linalg import epsilon, matmul
+from bregman_jax._core.inputs import Parameter
+from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
 

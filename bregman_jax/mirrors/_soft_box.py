@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import spence
 
-from bregman_jax._inputs import Parameter, as_array
+from bregman_jax._core.inputs import Parameter, as_array
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.box_entropy import BoxEntropy
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import as_array
-from bregman_jax._module import Module
+from bregman_jax._core.inputs import as_array
+from bregman_jax._core.module import Module
 from bregman_jax.mirrors.hessians import Hessian
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
 
-from bregman_jax._inputs import Parameter, as_array, as_bounds, check_fits
+from bregman_jax._core.inputs import Parameter, as_array, as_bounds, check_fits
 from bregman_jax.mirrors.base import smallest_positive
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
 from bregman_jax.mirrors.separable import SeparableMirrorMap

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from bregman_jax._inputs import as_array
-from bregman_jax._linalg import epsilon
+from bregman_jax._core.inputs import as_array
+from bregman_jax._core.linalg import epsilon
 from bregman_jax.mirrors.base import MirrorMap, smallest_positive
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
 from bregman_jax.mirrors.separable import SeparableMirrorMap

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import Parameter, as_array, as_count, as_parameter, fit
-from bregman_jax._linalg import epsilon, matmul
-from bregman_jax._loops import while_loop
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import Parameter, as_array, as_count, as_parameter, fit
+from bregman_jax._core.linalg import epsilon, matmul
+from bregman_jax._core.loops import while_loop
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
 

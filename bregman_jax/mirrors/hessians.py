@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from bregman_jax._linalg import matmul
+from bregman_jax._core.linalg import matmul
 
 
 class Hessian(eqx.Module):

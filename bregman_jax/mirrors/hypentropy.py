@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_array, as_parameter, fit
+from bregman_jax._core.inputs import Parameter, as_array, as_parameter, fit
 from bregman_jax.mirrors.separable import SeparableMirrorMap
 
 _LOG_2_HIGH = 0.693359375  # few enough bits that its multiples are exact

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import as_array
+from bregman_jax._core.inputs import as_array
 from bregman_jax.mirrors.base import MirrorMap
 
 

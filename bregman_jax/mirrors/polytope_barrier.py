@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_array, as_rows, fit_columns, is_concrete
-from bregman_jax._linalg import epsilon, matmul
-from bregman_jax._loops import varying_like, while_loop
-from bregman_jax._polyhedra import LinearSystem, reduce_polytope
+from bregman_jax._core.inputs import Parameter, as_array, as_rows, fit_columns, is_concrete
+from bregman_jax._core.linalg import epsilon, matmul
+from bregman_jax._core.loops import varying_like, while_loop
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
+from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
 
 _MAX_NEWTON_STEPS = 100
 

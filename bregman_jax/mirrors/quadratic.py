@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_array, as_parameter, fit, fit_columns, is_concrete
-from bregman_jax._linalg import matmul
+from bregman_jax._core.inputs import Parameter, as_array, as_parameter, fit, fit_columns, is_concrete
+from bregman_jax._core.linalg import matmul
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.separable import SeparableMirrorMap

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import as_array
+from bregman_jax._core.inputs import as_array
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, as_parameter
-from bregman_jax._linalg import safe_sqrt
-from bregman_jax._loops import while_loop
+from bregman_jax._core.inputs import Parameter, as_parameter
+from bregman_jax._core.linalg import safe_sqrt
+from bregman_jax._core.loops import while_loop
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 from bregman_jax.penalties.simplex import project_to_simplex, sum_tolerance
 

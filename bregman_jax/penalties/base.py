@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree, as_jax_position, as_parameter, fit, is_concrete
-from bregman_jax._module import Module
-from bregman_jax._trees import shaped_like
+from bregman_jax._core.inputs import PyTree, as_jax_position, as_parameter, fit, is_concrete
+from bregman_jax._core.module import Module
+from bregman_jax._core.trees import shaped_like
 
 
 class ProxSolution(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_bounds, fit
+from bregman_jax._core.inputs import Parameter, as_bounds, fit
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 
 

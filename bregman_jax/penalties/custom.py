@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._functions import Function
+from bregman_jax._core.functions import Function
 from bregman_jax.penalties.base import Penalty, ProxSolution, solution_at
 
 

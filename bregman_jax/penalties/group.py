@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_count, as_parameter, is_concrete
-from bregman_jax._linalg import safe_sqrt
+from bregman_jax._core.inputs import Parameter, as_count, as_parameter, is_concrete
+from bregman_jax._core.linalg import safe_sqrt
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 

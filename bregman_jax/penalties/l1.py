@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, as_parameter, fit
+from bregman_jax._core.inputs import Parameter, as_parameter, fit
 from bregman_jax.penalties.base import Penalty, ProxSolution, SeparablePenalty
 
 

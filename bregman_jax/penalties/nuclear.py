@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, as_parameter
-from bregman_jax._linalg import matmul
+from bregman_jax._core.inputs import Parameter, as_parameter
+from bregman_jax._core.linalg import matmul
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 

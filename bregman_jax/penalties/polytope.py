@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import Parameter, as_bounds, as_rows, check_fits, fit, fit_columns
-from bregman_jax._linalg import epsilon, matmul
-from bregman_jax._loops import fori_loop, while_loop
+from bregman_jax._core.inputs import Parameter, as_bounds, as_rows, check_fits, fit, fit_columns
+from bregman_jax._core.linalg import epsilon, matmul
+from bregman_jax._core.loops import fori_loop, while_loop
 from bregman_jax.mirrors.hessians import DenseHessian
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 

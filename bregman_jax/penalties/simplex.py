@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._linalg import epsilon
+from bregman_jax._core.linalg import epsilon
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._linalg import epsilon
-from bregman_jax._loops import while_loop
+from bregman_jax._core.linalg import epsilon
+from bregman_jax._core.loops import while_loop
 from bregman_jax.penalties.base import Constraint, Penalty, ProxSolution
 from bregman_jax.penalties.box import Bounds, intersect
 from bregman_jax.penalties.total_variation import TotalVariation

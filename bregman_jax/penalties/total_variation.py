@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, as_count, as_parameter
-from bregman_jax._linalg import safe_sqrt
-from bregman_jax._loops import fori_loop, while_loop
+from bregman_jax._core.inputs import Parameter, as_count, as_parameter
+from bregman_jax._core.linalg import safe_sqrt
+from bregman_jax._core.loops import fori_loop, while_loop
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 Field = tuple[jax.Array, ...]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._loops import fori_loop
+from bregman_jax._core.loops import fori_loop
 from bregman_jax.mirrors import SeparableMirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
 

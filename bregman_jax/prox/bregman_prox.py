@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import Parameter, PyTree, as_jax_position, as_parameter
-from bregman_jax._linalg import full_precision
-from bregman_jax._module import Module
-from bregman_jax._trees import for_each_leaf, parts_of, shaped_like
+from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter
+from bregman_jax._core.linalg import full_precision
+from bregman_jax._core.module import Module
+from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
 from bregman_jax.penalties.base import Constraint, warn_unless_converged

@@ -6,7 +6,7 @@ Each rule gets its gradient from the distance moved, never from x − P(x), whic
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._linalg import epsilon
+from bregman_jax._core.linalg import epsilon
 from bregman_jax.mirrors import Entropy, Exponential, Hypentropy
 from bregman_jax.penalties import L1, ProxSolution
 from bregman_jax.prox.lambert_w import lambert_w_of_exp, lambert_w_of_negative_exp

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import jax
 
-from bregman_jax._inputs import fit
+from bregman_jax._core.inputs import fit
 from bregman_jax.mirrors import Euclidean, MirrorMap, Quadratic, SeparableMirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
 from bregman_jax.prox.bisection import solve_left, solve_right

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from bregman_jax._trees import leaf_names
+from bregman_jax._core.trees import leaf_names
 
 if TYPE_CHECKING:
     from bregman_jax.running.result import Result

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import dtype_of
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import dtype_of
 from bregman_jax.adaptation.tuner import Reader
 from bregman_jax.kernels.base import Kernel, raise_start_problem
 from bregman_jax.kernels.noise import chain_words

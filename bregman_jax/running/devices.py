@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._core.inputs import PyTree, as_count
 
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import named_arrays
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import named_arrays
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.store import Arrays, digest

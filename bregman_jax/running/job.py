@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import from_named_arrays, named_arrays
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import from_named_arrays, named_arrays
 from bregman_jax.adaptation.tuner import Tuner
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.chains import Chains

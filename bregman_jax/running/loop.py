@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree
-from bregman_jax._trees import select
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import select
 from bregman_jax.kernels.base import Kernel, checked_start
 from bregman_jax.kernels.noise import step_key
 from bregman_jax.kernels.potential import Potential

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import PyTree
+from bregman_jax._core.inputs import PyTree
 
 _BLOCK_DRAWS = 256
 

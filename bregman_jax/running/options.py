@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._functions import Function
-from bregman_jax._inputs import PyTree, as_count, as_parameter, as_position, is_concrete
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree, as_count, as_parameter, as_position, is_concrete
 from bregman_jax.kernels.noise import key_words
 from bregman_jax.running.chains import num_bytes
 from bregman_jax.running.loop import NEVER

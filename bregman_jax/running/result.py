@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bregman_jax._inputs import PyTree
+from bregman_jax._core.inputs import PyTree
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.arviz import to_arviz

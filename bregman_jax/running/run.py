@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from bregman_jax._inputs import PyTree, as_count
+from bregman_jax._core.inputs import PyTree, as_count
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.identity import identify
 from bregman_jax.running.job import Job

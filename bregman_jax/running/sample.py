@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bregman_jax._inputs import PyTree, as_count, as_parameter
+from bregman_jax._core.inputs import PyTree, as_count, as_parameter
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.design import choose_design, unknown_start
 from bregman_jax.adaptation.schedule import MIN_ITERATIONS, default_num_warmup

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from bregman_jax._inputs import as_count
-from bregman_jax._trees import coordinate_names
+from bregman_jax._core.inputs import as_count
+from bregman_jax._core.trees import coordinate_names
+from bregman_jax.diagnostics import convergence as diagnostics
 from bregman_jax.kernels.status import Status
-from bregman_jax.running import diagnostics
 from bregman_jax.running.concerns import coordinate_limits
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from bregman_jax._polyhedra import LinearSystem, reduce_polytope
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.metric import Shape, fit_shape
 from bregman_jax.adaptation.regions import choose_region
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
 from bregman_jax.adaptation.window import Window
 from bregman_jax.penalties import L2Ball, Polytope
+from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
 
 
 @given(seed=st.integers(0, 2**31))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from bregman_jax._inputs import PyTree
+from bregman_jax._core.inputs import PyTree
 
 _BLOCK_NUMBERS = 2**21
 

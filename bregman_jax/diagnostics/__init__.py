@@ -5,6 +5,6 @@ each coordinate. They agree with ArviZ, except that a constant coordinate gets N
 So do non-finite draws, and chains of fewer than four draws.
 """
 
-from bregman_jax.running.diagnostics import ess_bulk, ess_tail, mcse, rhat
+from bregman_jax.diagnostics.convergence import ess_bulk, ess_tail, mcse, rhat
 
 __all__ = ["ess_bulk", "ess_tail", "mcse", "rhat"]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._inputs import PyTree
+from bregman_jax._core.inputs import PyTree
 
 
 def varying_like(tree: PyTree, reference: PyTree) -> PyTree:

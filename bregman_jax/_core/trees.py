@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._inputs import PyTree
-from bregman_jax._linalg import matmul
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.linalg import matmul
 
 
 def _stops_at(kind: type) -> Callable[[Any], bool]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bregman_jax._linalg import full_precision
+from bregman_jax._core.linalg import full_precision
 
 
 class _ByIdentity:
