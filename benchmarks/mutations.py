@@ -90,8 +90,8 @@ MUTATIONS = [
     Mutation(
         "a continued run replays its noise",
         "running/options.py",
-        "return Start(positions, first_step, state)",
-        "return Start(positions, 0, state)",
+        "return Start(positions, first_step, state",
+        "return Start(positions, 0, state",
         "tests/running/test_run.py -k continuing",
     ),
     Mutation(
@@ -99,7 +99,7 @@ MUTATIONS = [
         "kernels/reflection.py",
         "return metric.whiten(jnp.pad(",
         "return jnp.asarray(jnp.pad(",
-        "tests/adaptation/test_constraints.py -k e_coli",
+        "tests/kernels/test_reflection.py -k facets",
     ),
     Mutation(
         "a box's Jacobian forgets the upper bound",

@@ -1,5 +1,7 @@
 """Statistical assertions. Each allows 4.5 standard errors, which a correct sampler exceeds once in 150,000."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,47 +9,58 @@ from scipy import stats
 
 from bregman_jax import diagnostics
 
-KEY = jax.random.key(0)
+SEED = int(os.environ.get("BREGMAN_JAX_TEST_SEED", "0"))
+"""Every statistical test must pass for any value."""
+KEY = jax.random.key(SEED)
 SIGMAS = 4.5
 P_VALUE = 2 * stats.norm.sf(SIGMAS)
+SHARP = 1 / 20
+"""The error, in standard deviations, that a check must be able to see."""
+COARSE = 1 / 4
+"""The same for tests of plumbing, and of kernels that are slow on their target."""
 
 
 def half_square(x):
     return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(x)) / 2
 
 
-def assert_mean(draws, expected, expected_error=0.0, min_ess=300):
-    """`draws` is (chain, draw, ...). The ESS floor keeps a chain that hardly moves from passing on a wide error."""
+def off_centre(x):
+    return half_square(jax.tree.map(lambda leaf: leaf - 0.5, x))
+
+
+def assert_mean(draws, expected, expected_error=0.0, sees=SHARP):
+    """`draws` is (chain, draw, ...). Fails too if the error bar is so wide that it would hide `sees` sd."""
     draws = np.asarray(draws, np.float64)
-    error = diagnostics.mcse(draws)
-    assert np.all(draws.var(axis=(0, 1)) / error**2 > min_ess)
-    z = (draws.mean(axis=(0, 1)) - expected) / np.hypot(error, expected_error)
+    error = np.hypot(diagnostics.mcse(draws), expected_error)
+    blur = np.max(SIGMAS * error / draws.std(axis=(0, 1)))
+    assert blur < sees, f"too few effective draws: errors up to {blur:.3f} sd would pass"
+    z = (draws.mean(axis=(0, 1)) - expected) / error
     assert np.all(np.abs(z) < SIGMAS), z
 
 
-def assert_follows(draws, law):
+def assert_follows(draws, law, sees=SHARP):
     """The mean, the variance and three quantiles match a frozen SciPy distribution."""
     draws = np.asarray(draws, np.float64)
-    assert_mean(draws, law.mean())
-    assert_mean((draws - law.mean()) ** 2, law.var())
+    assert_mean(draws, law.mean(), sees=sees)
+    assert_mean((draws - law.mean()) ** 2, law.var(), sees=sees)
     for level in (0.1, 0.5, 0.9):
-        assert_mean(draws <= law.ppf(level), level)
+        assert_mean(draws <= law.ppf(level), level, sees=sees)
 
 
-def assert_matches_sample(draws, reference):
+def assert_matches_sample(draws, reference, sees=SHARP):
     """The first two moments match those of independent reference draws of shape (draw, ...)."""
     centre = reference.mean(axis=0)
     for power in (1, 2):
         values = (reference - centre) ** power
-        assert_mean((draws - centre) ** power, values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values)))
+        assert_mean((draws - centre) ** power, values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values)), sees)
 
 
-def assert_matches_chains(draws, reference):
+def assert_matches_chains(draws, reference, sees=SHARP):
     """The same, for reference draws that come from chains."""
     centre = reference.mean(axis=(0, 1))
     for power in (1, 2):
         values = (reference - centre) ** power
-        assert_mean((draws - centre) ** power, values.mean(axis=(0, 1)), diagnostics.mcse(values))
+        assert_mean((draws - centre) ** power, values.mean(axis=(0, 1)), diagnostics.mcse(values), sees)
 
 
 def assert_independent_mean(values, expected):

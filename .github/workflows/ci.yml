@@ -25,3 +25,13 @@ jobs:
       - run: bash .ci/run
         env:
           XLA_FLAGS: ""  # full optimisation, which the quick default turns off
+
+  oldest-dependencies:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: bash .ci/run oldest

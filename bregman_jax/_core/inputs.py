@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.conversion import refuse_mask, to_numpy
+from bregman_jax._core.labels import check_axis_labels, check_labels, labelled, labels_of
+
 # Host values stay NumPy float64, so that building an object compiles nothing and loses no digits.
 Parameter = Any
 PyTree = Any
@@ -15,18 +18,6 @@ PyTree = Any
 def is_concrete(*trees: PyTree) -> bool:
     """Whether the values can be read now, as opposed to being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def _to_numpy(value: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
-        if array.dtype == object and value is not None:
-            array = array.astype(np.float64)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be a real number or an array of them; got {type(value).__name__}.")
-    return array
 
 
 def as_parameter(
@@ -40,7 +31,7 @@ def as_parameter(
     """Return `value` as a floating array, checking its values unless they are traced."""
     array: Parameter
     if is_concrete(value):
-        array = np.array(_to_numpy(value, name), dtype=np.float64)
+        array = to_numpy(value, name).astype(np.float64)
         if np.isnan(array).any():
             raise ValueError(f"{name} contains NaN.")
         if not allow_infinite and np.isinf(array).any():
@@ -48,6 +39,7 @@ def as_parameter(
         if (sign == "positive" and (array <= 0).any()) or (sign == "non-negative" and (array < 0).any()):
             raise ValueError(f"{name} must be {sign}; got {array.min():g}.")
     else:
+        refuse_mask(value, name)
         array = jnp.asarray(value).astype(float)
     if ndim is not None and array.ndim != ndim:
         expected = {0: "a scalar", 1: "a vector", 2: "a matrix"}[ndim]
@@ -62,6 +54,7 @@ def as_bounds(lower: Any, upper: Any, owner: str) -> tuple[Parameter, Parameter]
     shapes = lower.shape, upper.shape
     if not (_broadcasts_to(*shapes) or _broadcasts_to(*shapes[::-1])):
         raise ValueError(f"{owner} lower has shape {shapes[0]} but upper has shape {shapes[1]}.")
+    check_labels(lower, upper)
     if is_concrete(lower, upper) and np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ValueError(f"{owner} is empty: lower must not exceed upper in any coordinate.")
     return lower, upper
@@ -78,7 +71,11 @@ def as_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str) -> tup
             f"{vector_name} has shape {vector.shape} but {matrix_name} has shape {matrix.shape}; "
             "give one entry for each row."
         )
-    return matrix, vector + np.zeros(matrix.shape[0])
+    rows, columns = labels_of(matrix) or (None, None)
+    check_axis_labels({f"the rows of {matrix_name}": rows, vector_name: (*labels_of(vector), None)[0]})
+    if is_concrete(matrix):
+        matrix = labelled(matrix, (columns,), matrix_name)
+    return matrix, (np.asarray(vector) if isinstance(vector, np.ndarray) else vector) + np.zeros(len(matrix))
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
@@ -108,7 +105,13 @@ def check_fits(parameter: Parameter, shape: tuple[int, ...], name: str) -> None:
 def fit(parameter: Parameter, x: jax.Array, name: str) -> jax.Array:
     """Return an elementwise parameter in the dtype of `x`, after checking its shape."""
     check_fits(parameter, x.shape, name)
-    return jnp.asarray(parameter, x.dtype)
+    return in_rank_of(x, parameter)
+
+
+def in_rank_of(x: jax.Array, parameter: Parameter) -> jax.Array:
+    """The parameter in the dtype of `x`, with its axes made explicit for JAX's strict rank promotion."""
+    array = jnp.asarray(parameter, x.dtype)
+    return jnp.expand_dims(array, range(x.ndim - array.ndim)) if 0 < array.ndim < x.ndim else array
 
 
 def fit_columns(matrix: Parameter, x: jax.Array, name: str) -> jax.Array:
@@ -122,7 +125,7 @@ def _is_number_list(node: Any) -> bool:
     return (
         isinstance(node, list)
         and bool(node)
-        and all(isinstance(item, int | float | np.number) or _is_number_list(item) for item in node)
+        and all(isinstance(item, int | float | complex | np.number) or _is_number_list(item) for item in node)
     )
 
 
@@ -136,9 +139,12 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
             f"{name} contains a function. For an Equinox model, sample the arrays that "
             "equinox.partition(model, equinox.is_inexact_array) returns."
         )
-    arrays = [leaf if isinstance(leaf, jax.Array) else _to_numpy(leaf, name) for leaf in leaves]
-    if any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in arrays):
-        raise TypeError(f"{name} must be real; store real and imaginary parts as separate entries.")
+    if any(np.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(
+            f"{name} must be real. Sample a complex z as pairs of reals: start at x = jnp.stack([z.real, z.imag], -1), "
+            "and rebuild z = x[..., 0] + 1j * x[..., 1] in potential_fn. GroupL1(weight) is then weight · Σ|z|."
+        )
+    arrays = [leaf if isinstance(leaf, jax.Array) else to_numpy(leaf, name) for leaf in leaves]
     if any(array.size == 0 for array in arrays):
         raise ValueError(f"{name} contains an empty array.")
     declared: list[Any] = [
@@ -146,7 +152,7 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
         for leaf, array in zip(leaves, arrays, strict=True)
         if jnp.issubdtype(array.dtype, jnp.floating) and type(leaf) not in (float, list)
     ]
-    dtype = jnp.result_type(*declared or [float])
+    dtype = max(declared, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
     if dtype.itemsize < 4:
         raise TypeError(f"{name} has dtype {dtype}, which is too coarse to sample in; use float32 or float64.")
     return jax.tree.unflatten(structure, [array.astype(dtype) for array in arrays])

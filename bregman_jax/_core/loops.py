@@ -25,3 +25,14 @@ def fori_loop(count: Any, body: Callable[[Any, Any], Any], start: PyTree) -> PyT
 def while_loop(is_unfinished: Callable[[Any], Any], body: Callable[[Any], Any], start: PyTree) -> PyTree:
     """`jax.lax.while_loop`; every leaf of the carry varies wherever one of `start` does."""
     return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), varying_like(start, start))
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: jax.Array) -> jax.Array:
+    """The flag; under `vmap`, whether any member of the batch has it, so that `cond` can still skip a branch."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _in_any_lane_of_batch(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_lane(jnp.any(flags)), False

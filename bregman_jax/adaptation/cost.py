@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from bregman_jax.kernels.metric import Metric
 
@@ -18,8 +17,13 @@ _GUESSED_TRIPS = 10  # of a while loop
 _LAUNCH = 5000  # starting a substep's few loops, whatever their size
 
 
+def _inner_jaxprs(parameters: dict[str, Any]) -> list[Any]:
+    values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
+    return [value for value in values if hasattr(value, "eqns")]
+
+
 def _operations(equation: Any) -> float:
-    name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+    name, inner = equation.primitive.name, _inner_jaxprs(equation.params)
     inputs, outputs = ([getattr(v.aval, "shape", ()) for v in group] for group in (equation.invars, equation.outvars))
     size = max(map(math.prod, outputs), default=0)
     if name.startswith(("scatter", "gather", "bcoo", "bcsr")):

@@ -31,6 +31,8 @@ class Design(NamedTuple):
     potential: Potential
     starts: PyTree
     """With a leading chain axis."""
+    dual_hints: PyTree
+    """Their dual points, or NaN."""
     mirrors: list[MirrorMap | None]
     dual_sizes: list[int]
     families: list[Family | None]
@@ -130,6 +132,10 @@ def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
     return for_each_leaf(mirror, starts, MirrorMap, "mirror")
 
 
+def _dual_hint(region: Region) -> np.ndarray:
+    return np.full_like(region.starts, np.nan) if region.duals is None else region.duals.astype(region.starts.dtype)
+
+
 def choose_design(potential: Potential, penalty: PyTree, starts: PyTree, mirror: Any, gradient_flops: float) -> Design:
     """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
     penalties = for_each_leaf(penalty, starts, Penalty, "penalty")
@@ -156,6 +162,7 @@ def choose_design(potential: Potential, penalty: PyTree, starts: PyTree, mirror:
     return Design(
         potential,
         shaped_like(starts, [region.starts for region in regions]),
+        shaped_like(starts, [_dual_hint(region) for region in regions]),
         [region.mirror for region in regions],
         [region.dual_size for region in regions],
         [region.family for region in regions],

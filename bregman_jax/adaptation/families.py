@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bregman_jax.mirrors import Hypentropy, MirrorMap
+from bregman_jax.mirrors._circle import CircleChart, wrapped
 from bregman_jax.mirrors._soft_box import SoftBox
 
 
@@ -76,6 +77,22 @@ class HypentropyFamily(Family):
     def chart(self, positions: np.ndarray, parameter: np.ndarray) -> Chart:
         slope = np.hypot(positions, parameter)
         return Chart(np.arcsinh(positions / parameter), slope, -positions / slope)
+
+
+class CircleFamily(Family):
+    """The parameter is the angle opposite to which the circle is cut."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._shape, self.initial = shape, np.ones(shape).ravel()
+
+    def mirror(self, parameter: np.ndarray) -> MirrorMap:
+        return CircleChart(parameter.reshape(self._shape))
+
+    def candidates(self, positions: np.ndarray) -> np.ndarray:
+        return np.angle(np.exp(1j * positions).mean(axis=0))[None]
+
+    def chart(self, positions: np.ndarray, parameter: np.ndarray) -> Chart:
+        return Chart(parameter + wrapped(positions - parameter), np.ones_like(positions), np.zeros_like(positions))
 
 
 class SoftBoxFamily(Family):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bregman_jax._core.inputs import check_fits
-from bregman_jax.adaptation.families import Family, SoftBoxFamily
+from bregman_jax._core.start_checks import check_ranges
+from bregman_jax.adaptation.families import CircleFamily, Family, SoftBoxFamily
 from bregman_jax.adaptation.walls import Facets, Sphere
 from bregman_jax.kernels.reflection import Walls
 from bregman_jax.mirrors import MirrorMap, SimplexEntropy
@@ -15,9 +16,11 @@ from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties import L1Ball, NonNegative, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball
 from bregman_jax.penalties.box import Bounds
-from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
+from bregman_jax.penalties.circle import Circle
+from bregman_jax.polytopes.reduction import reduce_polytope
+from bregman_jax.polytopes.system import LinearSystem
 
-HANDLED_CONSTRAINTS = (Bounds, Simplex, Polytope, Ball)
+HANDLED_CONSTRAINTS = (Bounds, Simplex, Polytope, Ball, Circle)
 _INSET = 0.01  # how far a start on the boundary is moved in, as a fraction of the set's size
 
 
@@ -35,6 +38,8 @@ class Region(NamedTuple):
     is_bounded: bool = False
     family: Family | None = None
     """The maps among which warm-up chooses, in place of a fixed `mirror`."""
+    duals: np.ndarray | None = None
+    """The dual points of the starts, if they hold more digits than the starts."""
 
 
 def choose_region(constraints: list[Penalty], starts: np.ndarray) -> Region:
@@ -42,6 +47,9 @@ def choose_region(constraints: list[Penalty], starts: np.ndarray) -> Region:
     size = starts[0].size
     if not constraints:
         return Region(None, size, starts)
+    constraints = [constraint for constraint in constraints if not isinstance(constraint, Circle)]
+    if not constraints:
+        return Region(None, size, starts, is_bounded=True, family=CircleFamily(starts.shape[1:]))
     if len(constraints) == 1 and isinstance(constraints[0], Bounds):
         return _box_region(constraints[0], starts)
     if all(isinstance(constraint, Simplex | NonNegative) for constraint in constraints):
@@ -162,21 +170,25 @@ def _polytope_region(system: LinearSystem, balls: list[Ball], starts: np.ndarray
     def to_dual(points: np.ndarray) -> np.ndarray:
         return (points - polytope.origin) @ polytope.inverse_basis.T
 
-    # The margin covers the rounding of a start, magnified by the change of coordinates.
-    rounding = np.abs(polytope.inverse_basis) @ np.abs(polytope.origin) * np.finfo(starts.dtype).eps
-    margin = float(np.clip(16 * np.linalg.norm(rounding), 1e-5, 0.5))
+    center = polytope.origin + polytope.basis @ polytope.center
+    if polytope.is_bounded:
+        # The Dikin ellipsoid of a box spans 0.7 of each side.
+        reach = np.linalg.norm(polytope.basis, axis=1) / 0.7
+        check_ranges(center - reach, center + reach, starts.dtype, "The polytope")
+    slack_at_center = polytope.offsets - polytope.normals @ polytope.center
 
     def is_inside(duals: np.ndarray) -> np.ndarray:
-        within_facets = np.all(duals @ polytope.normals.T < polytope.offsets * (1 - margin), axis=-1)
-        return within_facets & (_fullness(balls, polytope.origin + duals @ polytope.basis.T) < 1 - margin)
+        rounding = 16 * np.finfo(starts.dtype).eps * (np.abs(duals) @ np.abs(polytope.normals).T)
+        margin = np.minimum(rounding + 1e-12 * slack_at_center, slack_at_center / 2)
+        within_facets = np.all(duals @ polytope.normals.T < polytope.offsets - margin, axis=-1)
+        return within_facets & (_fullness(balls, polytope.origin + duals @ polytope.basis.T) < 1 - 1e-5)
 
-    center = polytope.origin
     if _fullness(balls, center) > 0.9:
         center = _point_in_balls(system, center, polytope.basis, balls)
-    anchor = to_dual(center)
+    anchor = to_dual(center) if balls else polytope.center
     duals = to_dual(starts.reshape(len(starts), -1))
     duals = np.where(np.isnan(duals), anchor, duals)
-    for fraction in np.minimum(margin * 2.0 ** np.arange(100), 0.5):
+    for fraction in np.minimum(1e-9 * 2.0 ** np.arange(100), 0.5):
         duals = np.where(is_inside(duals)[:, None], duals, duals + fraction * (anchor - duals))
     inside = np.clip(polytope.origin + duals @ polytope.basis.T, lower, upper).reshape(starts.shape)
 
@@ -185,4 +197,4 @@ def _polytope_region(system: LinearSystem, balls: list[Ball], starts: np.ndarray
         walls.append(partial(Facets, normals=polytope.normals, offsets=polytope.offsets))
     size = polytope.basis.shape[1]
     scale = size**-0.5 if balls else 1.0
-    return Region(chart, size, inside.astype(starts.dtype), tuple(walls), scale, polytope.is_bounded)
+    return Region(chart, size, inside.astype(starts.dtype), tuple(walls), scale, polytope.is_bounded, duals=duals)

@@ -34,8 +34,9 @@ class Facets(Walls):
 
         return self._slack(self.part(flat)), find_exit
 
-    def contains(self, y: jax.Array) -> jax.Array:
-        return jnp.all(self._slack(y) >= 0)
+    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
+        leeway = 0 if error is None else matmul(jnp.abs(jnp.asarray(self.normals, y.dtype)), error)
+        return jnp.all(self._slack(y) + leeway >= 0)
 
 
 class Sphere(Walls):
@@ -57,5 +58,6 @@ class Sphere(Walls):
 
         return self._point(self.part(flat)), find_exit
 
-    def contains(self, y: jax.Array) -> jax.Array:
-        return self.ball.norm(self._point(y)) <= jnp.asarray(self.ball.radius, y.dtype)
+    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
+        x = self._point(y)
+        return self.ball.norm(x) <= jnp.asarray(self.ball.radius, y.dtype) if error is None else self.ball.contains(x)

@@ -5,15 +5,18 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from bregman_jax._core.conversion import refuse_mask
 from bregman_jax._core.inputs import PyTree
 
 _BLOCK_NUMBERS = 2**21
+_USUAL_TIME = 4.0  # the autocorrelation time to allow for when there are no draws to measure it on
 
 # Below, arrays have shape (coordinate, chain, draw).
 
 
 def _for_each_coordinate(statistic: Callable[[np.ndarray], np.ndarray], draws: PyTree) -> PyTree:
     def apply(leaf: np.ndarray) -> np.ndarray:
+        refuse_mask(leaf, "draws")
         leaf = np.asarray(leaf)
         if leaf.ndim < 2:
             raise ValueError(
@@ -117,3 +120,21 @@ def ess_tail(draws: PyTree) -> PyTree:
 def mcse(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of the mean."""
     return _for_each_coordinate(lambda series: series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(_split(series))), draws)
+
+
+def rhat_limit(num_chains: int, num_draws: int, draws: np.ndarray | None = None) -> float:
+    """The R-hat above which chains of this number and length have not mixed; `draws` are one coordinate's.
+
+    Mixed chains have R-hat² − 1 of about their autocorrelation time over their length, however many they are, so
+    1.01 would ask more of 32 chains than of 4. The limit allows for twice that much, but never for more than
+    nested R-hat (Margossian et al., 2024) does with the chains in four groups.
+    """
+    time, length = _USUAL_TIME, num_draws
+    if draws is not None:
+        series = _split(np.asarray(draws, np.float64)[None])
+        scores = (_normal_scores(values) for values in (series, np.abs(series - np.median(series))))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            within = [_ess(values - values.mean(axis=2, keepdims=True))[0] for values in scores]
+        time, length = np.nan_to_num(series.size / np.fmin(*within)), series.shape[2]
+    usual = 1.01**2 - 1
+    return float(np.sqrt(1 + usual + np.clip((2 * time - 1) / length, 0, usual * max(num_chains / 4 - 1, 0))))

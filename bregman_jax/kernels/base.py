@@ -8,11 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.functions import up_to_date
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
+from bregman_jax._core.loops import in_any_lane, varying_like
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import all_finite
+from bregman_jax._core.start_checks import check_fit
+from bregman_jax._core.trees import all_finite, select
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.potential import Potential, StochasticGradient
+from bregman_jax.mirrors import MirrorMap
+from bregman_jax.penalties import Penalty
 from bregman_jax.prox import BregmanProx
 
 
@@ -76,10 +81,11 @@ def check_prox(prox: Any) -> None:
 class Kernel(Module):
     """A Markov kernel for one chain, in BlackJAX's convention.
 
-    A state is a named tuple with `position` (in the user's coordinates), `dual` and `count` (the steps
-    taken so far, int32). An info is a named tuple with `status`, a `Status` code.
+    A state is a named tuple with `position` (in the user's coordinates), `dual`, `count` (the steps
+    taken so far, int32) and `cached_at` (the position that the other fields were derived from, or None
+    where nobody can have edited it). An info is a named tuple with `status`, a `Status` code.
     An exact kernel's are `MetropolisState` and `MetropolisInfo`, which the runner reads.
-    Subclassing is internal to this library; a subclass defines `start` and `step`.
+    Subclassing is internal to this library; a subclass defines `start`, `advance` and `envelopes`.
     """
 
     is_exact: ClassVar[bool]
@@ -93,17 +99,37 @@ class Kernel(Module):
         """The state at a point, with `count` 0, and which of the checks on it hold."""
 
     @abc.abstractmethod
+    def advance(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
+        """One step from a state whose fields agree with its position."""
+
+    @property
+    @abc.abstractmethod
+    def envelopes(self) -> tuple[BregmanProx, ...]:
+        """The proxes whose penalties add up to g."""
+
     def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
-        """Advance one step and return (state, info)."""
+        """Advance one step and return (state, info). If the position was edited, the chain goes on from there."""
+        kernel = up_to_date(self)
+        if state.cached_at is None:
+            return kernel.advance(rng_key, state)
+        state, info = kernel.advance(rng_key, _after_edits(kernel, state))
+        return state._replace(cached_at=state.position), info
 
     def init(self, position: PyTree, rng_key: jax.Array | None = None) -> Any:
         """The state at `position`. Outside `jit` and `vmap`, a start that cannot work raises `ValueError`."""
-        return _raising(*checked_start(self, as_position(position), None, np.int32(0)))
+        self.check_fit(position)
+        return _raising(*checked_start(up_to_date(self), as_position(position), None, np.int32(0)))
 
     def refresh(self, state: Any) -> Any:
         """Recompute what `state` caches, and keep its count. Call it after changing the potential or mirror map."""
-        fresh = _raising(*checked_start(self, as_position(state.position), state.dual, state.count))
+        fresh = _raising(*checked_start(up_to_date(self), as_position(state.position), state.dual, state.count))
         return self.inherit(fresh, state)
+
+    def check_fit(self, position: PyTree) -> None:
+        """Refuse a start whose labels or dtype do not suit this kernel."""
+        mirrors = [self.geometry.mirror, *(prox.mirror for prox in self.envelopes)]
+        penalties = [(prox.penalty, Penalty, "penalty") for prox in self.envelopes]
+        check_fit(position, [*penalties, *((mirror, MirrorMap, "mirror") for mirror in mirrors)], self.potential)
 
     def inherit(self, state: Any, previous: Any) -> Any:
         """A fresh `state`, with whatever is still useful of an earlier one at the same position."""
@@ -121,7 +147,26 @@ def checked_start(kernel: Kernel, position: PyTree, dual_hint: PyTree, count: ja
     state, checks = kernel.start(position, dual)
     in_domain = kernel.geometry.contains(position) & all_finite(dual) & checks.get(StartProblem.DOMAIN, True)
     checks = {**checks, StartProblem.POSITION: all_finite(position), StartProblem.DOMAIN: in_domain}
-    return state._replace(count=count), first_problem(checks)
+    return state._replace(count=count, cached_at=position), first_problem(checks)
+
+
+def _after_edits(kernel: Kernel, state: Any) -> Any:
+    """The state, rebuilt if its position is no longer the one that it was derived from."""
+    position, cached_at = as_position(state.position), state.cached_at
+    if jax.tree.map(np.shape, position) != jax.tree.map(np.shape, cached_at):
+        raise ValueError("The state's position has changed its shape. Call kernel.refresh(state) first.")
+    position = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), position, cached_at)
+    state = state._replace(position=position, cached_at=None)
+    is_edited = jnp.any(jnp.stack(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.any(a != b), position, cached_at))))
+
+    def rebuilt() -> Any:
+        fresh = kernel.start(position, kernel.geometry.to_dual(position))[0]._replace(count=state.count)
+        return select(is_edited, kernel.inherit(fresh, state), state)
+
+    if is_concrete(is_edited):
+        return rebuilt() if is_edited else state
+    # A condition that differs between chains would make vmap rebuild in every step.
+    return jax.lax.cond(in_any_lane(is_edited), rebuilt, lambda: varying_like(state, is_edited))
 
 
 def _raising(state: Any, problem: jax.Array) -> Any:

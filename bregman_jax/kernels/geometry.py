@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.linalg import epsilon, full_precision
+from bregman_jax._core.linalg import full_precision
 from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 
@@ -63,6 +63,12 @@ class Geometry(eqx.Module):
         """For each leaf, the lowest and highest value that its coordinates can take."""
         return self._each(lambda mirror, x: mirror.limits(x.dtype), position)
 
+    def rounding(self, position: PyTree, dual: PyTree) -> PyTree:
+        return self._map(lambda mirror, x, y: mirror.rounding(x, y), position, dual)
+
+    def dual_rounding(self, position: PyTree, dual: PyTree) -> PyTree:
+        return self._map(lambda mirror, x, y: mirror.dual_rounding(x, y), position, dual)
+
     def dual_of(self, position: PyTree, hint: PyTree) -> PyTree:
         """The dual point. `hint` is kept if it still maps to the position, as it may hold more digits."""
         dual = self.to_dual(position)
@@ -71,6 +77,7 @@ class Geometry(eqx.Module):
         hint = jax.tree.map(lambda old, new: old.astype(new.dtype), hint, dual)
 
         def choose(mirror: MirrorMap, x: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-            return jnp.where(jnp.all(jnp.abs(mirror.conjugate_grad(old) - x) <= 8 * epsilon(x) * jnp.abs(x)), old, new)
+            still_maps = jnp.all(jnp.abs(mirror.conjugate_grad(old) - x) <= 8 * mirror.rounding(x, old))
+            return jnp.where(still_maps, old, new)
 
         return self._map(choose, position, hint, dual)

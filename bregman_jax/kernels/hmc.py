@@ -21,6 +21,7 @@ from bregman_jax.prox import BregmanProx
 
 _GOLDEN_RATIO_BITS = 0x9E3779B9
 _MAX_STEPS = 2**20
+_MAX_START_ERROR = 0.01  # as a share of the distance covered in unit time
 _MAX_STIFFNESS = 0.8  # no scale exists beyond 1, and it is too sensitive near there
 
 
@@ -63,7 +64,12 @@ class MirrorHMC(MetropolisKernel):
         if np.shape(self.metric.scale) not in ((), flat.shape):
             raise ValueError(f"The kernel was tuned for {self.metric.scale.size} free coordinates; got {flat.size}.")
         state, checks = super().start(position, dual)
-        return state, {**checks, StartProblem.DOMAIN: inside(self.walls, flat)}
+        if not self.walls:
+            return state, checks
+        # A draw next to a wall may round to just outside it; the first accepted path comes back in.
+        error = 4 * ravel_pytree(self.geometry.dual_rounding(position, dual))[0]
+        reach = jnp.asarray(self.metric.scale, flat.dtype) * _MAX_START_ERROR
+        return state, {**checks, StartProblem.DOMAIN: inside(self.walls, flat, jnp.minimum(error, reach))}
 
     def _with_force(self, state: MetropolisState, weight: int) -> MetropolisState:
         """Add the gradient in y of weight · f + envelope + log det ∇²φ."""
@@ -88,9 +94,10 @@ class MirrorHMC(MetropolisKernel):
         state = path.state._replace(position=self.geometry.to_position(dual), dual=dual)
         return _Path(state, momentum, reflections, was_cut_short)
 
-    def step(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
+    def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         dtype = state.potential.dtype
-        length = jnp.asarray(self.num_steps * (1 + self.jitter * _jitter_phase(state.count)), dtype)
+        phase = _jitter_phase(state.count).astype(dtype)
+        length = jnp.asarray(self.num_steps, dtype) * (1 + jnp.asarray(self.jitter, dtype) * phase)
         num_steps = jnp.clip(jnp.ceil(length), 1, _MAX_STEPS).astype(np.int32)
         step_size = jnp.asarray(self.step_size, dtype) * (length / num_steps.astype(dtype))
         drift_time = step_size / self.num_substeps

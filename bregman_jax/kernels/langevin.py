@@ -18,7 +18,7 @@ from bregman_jax.prox import BregmanProx
 class MirrorLangevin(UnadjustedKernel):
     """See `bmumla`."""
 
-    def step(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
+    def advance(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
         step_size = self.current_step_size(state)
         drift = self.smoothed_gradient(rng_key, state.position, state.warm_start)
         noise = self.geometry.color(state.position, state.dual, normal_like(rng_key, state.dual))

@@ -21,14 +21,16 @@ class MirrorMALA(MetropolisKernel):
         gradient = self.smoothed_gradient(state)
         pairs = zip(jax.tree.leaves(gradient), self.geometry.limits(state.position), strict=True)
         # A fixed coordinate's gradient would only push its dummy dual and cost acceptance.
-        return state._replace(force=shaped_like(gradient, (jnp.where(lo == hi, 0, g) for g, (lo, hi) in pairs)))
+        return state._replace(
+            force=shaped_like(gradient, (jnp.where(jnp.broadcast_to(lo == hi, g.shape), 0, g) for g, (lo, hi) in pairs))
+        )
 
     def _proposal_energy(self, origin: MetropolisState, deviation: PyTree, step_size: jax.Array) -> jax.Array:
         """−log of the density of a proposal that lands `deviation` from its mean."""
         length = self.geometry.squared_length(origin.position, origin.dual, deviation)
         return length / (4 * step_size) + self.geometry.log_det(origin.position, origin.dual) / 2
 
-    def step(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
+    def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         step_size = jnp.asarray(self.step_size, state.potential.dtype)
         current = self._with_force(state)
         noise = self.geometry.color(state.position, state.dual, normal_like(rng_key, state.dual))

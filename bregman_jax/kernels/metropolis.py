@@ -29,6 +29,7 @@ class MetropolisState(NamedTuple):
     """∇f(x)."""
     force: PyTree
     """The gradient that drove the last step, at this point. Warm-up reads it; steps do not."""
+    cached_at: PyTree = None
 
 
 class MetropolisInfo(NamedTuple):
@@ -65,6 +66,10 @@ class MetropolisKernel(Kernel):
     potential: Potential
     proxes: tuple[BregmanProx, ...]
     step_size: Parameter
+
+    @property
+    def envelopes(self) -> tuple[BregmanProx, ...]:
+        return self.proxes
 
     def penalty_value(self, position: PyTree) -> Any:
         return sum(prox.penalty_value(position) for prox in self.proxes)

@@ -8,9 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.conversion import is_sparse, refuse_mask
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree, as_count, is_concrete
+from bregman_jax._core.labels import check_axis_labels, labels_of
 from bregman_jax._core.linalg import full_precision
+from bregman_jax._core.module import Module
+from bregman_jax._core.programs import Program
 from bregman_jax._core.trees import dtype_of
 from bregman_jax.kernels.noise import derived_key
 
@@ -24,11 +28,23 @@ def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
         if value is None or isinstance(value, tuple | list | dict) or np.shape(value) != ():
             got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
             raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
+        if jnp.iscomplexobj(value):
+            raise TypeError("potential_fn must return a real number; got a complex one. For |z|², use jnp.abs(z) ** 2.")
         return jnp.asarray(value).astype(dtype)
 
     # A custom derivative is traced after the function itself has returned.
     with full_precision():
         return jax.value_and_grad(scalar)(position)
+
+
+class ModelPotential(Module):
+    """The `potential_fn` of a model, with the named quantities that the model derives from a position."""
+
+    energy: Program
+    derived: Program | None
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.energy(position)
 
 
 class Potential(eqx.Module):
@@ -49,6 +65,12 @@ class Potential(eqx.Module):
         if self.fn is None:
             return jnp.zeros((), dtype_of(position)), jax.tree.map(jnp.zeros_like, position)
         return _value_and_grad(self.fn, position)
+
+    @property
+    def derived(self) -> Program | None:
+        """The model's named quantities as a function of the position, if f came from a model that has any."""
+        fn = None if self.fn is None else self.fn.unwrapped()
+        return fn.derived if isinstance(fn, ModelPotential) else None
 
     def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
         """f(x) and ∇f(x); the key is for the sake of `StochasticGradient`."""
@@ -86,6 +108,13 @@ def as_gradient_source(potential_fn: Any) -> Potential | StochasticGradient:
     return potential_fn if isinstance(potential_fn, StochasticGradient) else Potential(potential_fn)
 
 
+def _as_column(column: Any) -> Any:
+    refuse_mask(column, "data")
+    if is_sparse(column):
+        raise TypeError("minibatch cannot draw rows from a sparse matrix. Pass matrix.toarray().")
+    return column if isinstance(column, jax.Array) else np.asarray(column)
+
+
 def _minibatch_gradient(
     loss_fn: Function, prior_fn: Function | None, data: PyTree, batch_size: int, key: jax.Array, position: PyTree
 ) -> PyTree:
@@ -114,7 +143,10 @@ def minibatch(
         batch_size: the number of rows in each estimate.
         prior_fn: a smooth negative log prior, which is not rescaled.
     """
-    data = jax.tree.map(lambda column: column if isinstance(column, jax.Array) else np.asarray(column), data)
+    columns = jax.tree.leaves_with_path(data)
+    rows = {f"data{jax.tree_util.keystr(path)}": (*labels_of(column), None)[0] for path, column in columns}
+    check_axis_labels(rows, only_order=True)
+    data = jax.tree.map(_as_column, data)
     lengths = {column.shape[:1] for column in jax.tree.leaves(data)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(f"data must be arrays with the same number of rows; got leading shapes {sorted(lengths)}.")

@@ -41,8 +41,8 @@ class Walls(eqx.Module):
         """
 
     @abc.abstractmethod
-    def contains(self, y: jax.Array) -> jax.Array:
-        """Whether y is in the set."""
+    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
+        """Whether y is in the set, or could be if each coordinate is off by up to `error`."""
 
     def part(self, flat: jax.Array) -> jax.Array:
         """The stretch that these walls confine."""
@@ -53,9 +53,9 @@ class Walls(eqx.Module):
         return metric.whiten(jnp.pad(normal, (self.offset, flat.size - self.offset - self.size)))
 
 
-def inside(walls: tuple[Walls, ...], flat: jax.Array) -> jax.Array:
-    """Whether the flattened dual point is inside all the walls."""
-    return jnp.all(jnp.asarray([wall.contains(wall.part(flat)) for wall in walls]))
+def inside(walls: tuple[Walls, ...], flat: jax.Array, error: jax.Array | None = None) -> jax.Array:
+    """Whether the flattened dual point is inside all the walls, up to its rounding `error`."""
+    return jnp.all(jnp.asarray([w.contains(w.part(flat), None if error is None else w.part(error)) for w in walls]))
 
 
 class Flight(NamedTuple):
@@ -91,7 +91,7 @@ def fly(walls: tuple[Walls, ...], metric: Metric, y: jax.Array, momentum: jax.Ar
             flight.point + time * flight.momentum,
             jnp.where(hits, flight.momentum - bounce * normal, flight.momentum),
             flight.time_left - time,
-            flight.num_reflections + hits,
+            flight.num_reflections + hits.astype(np.int32),
         )
         return moved, tuple(record + time * found.drift for record, found in zip(records, exits, strict=True))
 

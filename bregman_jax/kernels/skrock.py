@@ -41,7 +41,7 @@ class SKROCK(UnadjustedKernel):
 
     num_stages: int = eqx.field(static=True)
 
-    def step(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
+    def advance(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
         step_size = self.current_step_size(state)
         noise = jax.tree.map(lambda xi: jnp.sqrt(2 * step_size) * xi, normal_like(rng_key, state.position))
 

@@ -21,7 +21,7 @@ class SplitMirrorLangevin(UnadjustedKernel):
 
     num_inner_steps: int = eqx.field(static=True)
 
-    def step(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
+    def advance(self, rng_key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
         step_size = self.current_step_size(state)
         drift = self.smoothed_gradient(rng_key, state.position, state.warm_start)
         noise_scale = jnp.sqrt(2 * step_size / self.num_inner_steps)

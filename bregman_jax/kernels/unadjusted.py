@@ -22,6 +22,7 @@ class LangevinState(NamedTuple):
     count: Any  # type: ignore[assignment]  # shadows tuple.count, as in Optax
     warm_start: Any
     """Where an iterative prox resumes."""
+    cached_at: PyTree = None
 
 
 class LangevinInfo(NamedTuple):
@@ -58,6 +59,10 @@ class UnadjustedKernel(Kernel):
 
     def __check_init__(self) -> None:
         check_prox(self.prox)
+
+    @property
+    def envelopes(self) -> tuple[BregmanProx, ...]:
+        return () if self.prox is None else (self.prox,)
 
     def _step_size_at(self, count: Any, dtype: Any) -> jax.Array:
         return jnp.asarray(self.step_size(count) if callable(self.step_size) else self.step_size, dtype)

@@ -49,9 +49,17 @@ class AffineChart(MirrorMap):
         return DiagonalHessian(ones, jnp.zeros_like(ones))
 
     def contains(self, x: jax.Array) -> jax.Array:
-        y = self.grad(x)
-        scale = jnp.abs(x.ravel()) + jnp.linalg.norm(jnp.asarray(self.basis, x.dtype), axis=1)
-        return jnp.all(jnp.abs(self.flat_point(y) - x.ravel()) <= 4 * epsilon(x) ** 0.5 * scale)
+        y, basis = self.grad(x), jnp.abs(jnp.asarray(self.basis, x.dtype))
+        scale = jnp.abs(x.ravel()) + jnp.linalg.norm(basis, axis=1)
+        tolerance = 4 * epsilon(x) ** 0.5 * scale + 8 * matmul(basis, self.dual_rounding(x, y))
+        return jnp.all(jnp.abs(self.flat_point(y) - x.ravel()) <= tolerance)
+
+    def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        terms = matmul(jnp.abs(jnp.asarray(self.basis, y.dtype)), jnp.abs(y))
+        return epsilon(x) * (jnp.abs(jnp.asarray(self.origin, y.dtype)) + terms).reshape(self.shape)
+
+    def dual_rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        return matmul(jnp.abs(jnp.asarray(self.inverse_basis, x.dtype)), self.rounding(x, y).ravel())
 
     def limits(self, dtype: Any) -> tuple[Any, Any]:
         return jnp.asarray(self.lower, dtype).reshape(self.shape), jnp.asarray(self.upper, dtype).reshape(self.shape)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import Parameter, as_array, as_bounds, as_parameter, fit, is_concrete
+from bregman_jax._core.inputs import Parameter, as_array, as_bounds, as_parameter, fit, in_rank_of, is_concrete
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.box_entropy import BoxEntropy
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
@@ -67,7 +67,9 @@ class BoxBarrier(SeparableMirrorMap):
         y = as_array(y)
         lower, upper = self._bounds(y)
         gap = self._nearer_gap(y)
-        return jnp.clip(jnp.where(y < 0, lower + gap, upper - gap), *self.limits(y.dtype))
+        return jnp.clip(
+            jnp.where(y < 0, lower + gap, upper - gap), *(in_rank_of(y, end) for end in self.limits(y.dtype))
+        )
 
     def curvature(self, x: jax.Array) -> jax.Array:
         lower, upper = self._bounds(x)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import as_array
+from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.module import Module
 from bregman_jax.mirrors.hessians import Hessian
 
@@ -77,6 +78,14 @@ class MirrorMap(Module):
     def normalize_dual(self, y: jax.Array) -> jax.Array:
         """The preferred one of the dual points that map to the same x."""
         return y
+
+    def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The size of the rounding error in x = `conjugate_grad(y)`."""
+        return epsilon(x) * jnp.abs(x)
+
+    def dual_rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """The same for y = `grad(x)`, if x was rounded. Walls allow for it at a start."""
+        return epsilon(y) * jnp.abs(y)
 
     def limits(self, dtype: Any) -> tuple[Any, Any]:
         """The elementwise range of `conjugate_grad` in this dtype. The ends coincide where x is fixed."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import xlogy
 
-from bregman_jax._core.inputs import Parameter, as_array, as_bounds, check_fits
+from bregman_jax._core.inputs import Parameter, as_array, as_bounds, check_fits, in_rank_of
 from bregman_jax.mirrors.base import smallest_positive
 from bregman_jax.mirrors.hessians import DiagonalHessian, Hessian
 from bregman_jax.mirrors.separable import SeparableMirrorMap
@@ -59,7 +59,7 @@ class BoxEntropy(SeparableMirrorMap):
     def _sides(self, x: jax.Array) -> _Sides:
         check_fits(self.lower, x.shape, "BoxEntropy lower")
         check_fits(self.upper, x.shape, "BoxEntropy upper")
-        lower, upper = jnp.asarray(self.lower, x.dtype), jnp.asarray(self.upper, x.dtype)
+        lower, upper = in_rank_of(x, self.lower), in_rank_of(x, self.upper)
         has_lower, has_upper, is_fixed = jnp.isfinite(lower), jnp.isfinite(upper), lower == upper
         lower, upper = jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
         return _Sides(lower, upper, has_lower & ~is_fixed, has_upper & ~is_fixed, is_fixed)
@@ -67,7 +67,8 @@ class BoxEntropy(SeparableMirrorMap):
     def elementwise(self, x: jax.Array) -> jax.Array:
         sides = self._sides(x)
         below, above = sides.gaps(x)
-        entropy = xlogy(below, below) - sides.has_lower * below + xlogy(above, above) - sides.has_upper * above
+        terms = ((sides.has_lower, below), (sides.has_upper, above))
+        entropy = sum(jnp.where(is_bound, xlogy(gap, gap) - gap, 0) for is_bound, gap in terms)
         return jnp.where(sides.has_any, entropy, (x - sides.lower) ** 2 / 2)
 
     def grad(self, x: jax.Array) -> jax.Array:
@@ -86,12 +87,13 @@ class BoxEntropy(SeparableMirrorMap):
         from_bound = jnp.where(is_lower, sides.lower + gap, sides.upper - gap)
         from_middle = (sides.lower + sides.upper) / 2 + sides.width / 2 * jnp.tanh(y / 2)
         x = jnp.where(sides.has_both & (log_odds > -1), from_middle, from_bound)
-        return jnp.clip(jnp.where(sides.has_any, x, y), *self.limits(y.dtype))
+        return jnp.clip(jnp.where(sides.has_any, x, y), *(in_rank_of(y, end) for end in self.limits(y.dtype)))
 
     def curvature(self, x: jax.Array) -> jax.Array:
         sides = self._sides(x)
         below, above = sides.gaps(x)
-        return jnp.where(sides.has_any, sides.has_lower / below + sides.has_upper / above, 1)
+        curvature = jnp.where(sides.has_lower, 1 / below, 0) + jnp.where(sides.has_upper, 1 / above, 0)
+        return jnp.where(sides.has_any, curvature, 1)
 
     def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
         if dual is None:
@@ -110,7 +112,7 @@ class BoxEntropy(SeparableMirrorMap):
         return jnp.all(jnp.where(sides.is_fixed, x == sides.lower, (below > 0) & (above > 0)))
 
     def limits(self, dtype: Any) -> tuple[Any, Any]:
-        lower, upper = jnp.asarray(self.lower, dtype), jnp.asarray(self.upper, dtype)
+        lower, upper = jnp.broadcast_arrays(jnp.asarray(self.lower, dtype), jnp.asarray(self.upper, dtype))
 
         def inward(bound: jax.Array, towards: jax.Array, sign: int) -> jax.Array:
             frozen = jax.lax.stop_gradient(bound)

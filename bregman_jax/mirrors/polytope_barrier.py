@@ -11,7 +11,8 @@ from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax._core.loops import varying_like, while_loop
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
-from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
+from bregman_jax.polytopes.reduction import reduce_polytope
+from bregman_jax.polytopes.system import LinearSystem
 
 _MAX_NEWTON_STEPS = 100
 
@@ -44,7 +45,7 @@ class PolytopeBarrier(NumericalMirrorMap):
                     "PolytopeBarrier needs a bounded polytope with an interior. For one that is unbounded or "
                     "has equalities, pass a Polytope penalty to bj.sample."
                 )
-            self.center = reduced.origin
+            self.center = reduced.origin + reduced.basis @ reduced.center
 
     def _rows_and_slack(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = fit_columns(self.A, x, "PolytopeBarrier A")

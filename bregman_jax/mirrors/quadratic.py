@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import Parameter, as_array, as_parameter, fit, fit_columns, is_concrete
+from bregman_jax._core.labels import check_axis_labels, labelled, labels_of
 from bregman_jax._core.linalg import matmul
 from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
@@ -67,11 +68,13 @@ class DenseQuadratic(MirrorMap):
         if not is_concrete(matrix):
             self.factor = jnp.linalg.cholesky(matrix)
             return
+        rows, columns = labels_of(matrix) or (None, None)
+        check_axis_labels({"the rows of DenseQuadratic matrix": rows, "its columns": columns})
         scale = np.sqrt(np.abs(np.diagonal(matrix)))
         if np.any(np.abs(matrix - matrix.T) > 1e-4 * np.outer(scale, scale)):
             raise ValueError("DenseQuadratic matrix must be symmetric.")
         try:
-            self.factor = np.linalg.cholesky((matrix + matrix.T) / 2)
+            self.factor = labelled(np.linalg.cholesky((matrix + matrix.T) / 2), (columns,), "DenseQuadratic matrix")
         except np.linalg.LinAlgError:
             raise ValueError("DenseQuadratic matrix must be positive definite.") from None
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.conversion import refuse_mask
 from bregman_jax._core.inputs import Parameter, as_count, as_parameter, is_concrete
+from bregman_jax._core.labels import check_axis_labels, labelled, labels_of
 from bregman_jax._core.linalg import safe_sqrt
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
@@ -29,13 +31,20 @@ class GroupL1(Penalty):
     axis: int = eqx.field(static=True)
 
     def __init__(self, weight: Any = 1.0, groups: Any = None, *, axis: int = -1) -> None:
-        self.weight = as_parameter(weight, "GroupL1 weight", sign="non-negative")
+        weight = as_parameter(weight, "GroupL1 weight", sign="non-negative")
+        # The weight's labels name groups, and not coordinates.
+        self.weight = np.asarray(weight) if is_concrete(weight) else weight
         self.axis = as_count(axis, "GroupL1 axis", minimum=-32)
         if groups is None:
             self.groups, self.num_groups = None, 0
         elif is_concrete(groups):
-            labels, index = np.unique(np.asarray(groups), return_inverse=True)
-            self.groups, self.num_groups = index.reshape(np.shape(groups)).astype(np.int32), len(labels)
+            refuse_mask(groups, "GroupL1 groups")
+            names, index = np.unique(np.asarray(groups), return_inverse=True)
+            check_axis_labels(
+                {"GroupL1 weight": (*labels_of(weight), None)[0], "sorted(groups)": tuple(names.tolist())}
+            )
+            index = index.reshape(np.shape(groups)).astype(np.int32)
+            self.groups, self.num_groups = labelled(index, labels_of(groups), "GroupL1 groups"), len(names)
         else:
             self.groups, self.num_groups = groups, self.weight.size if self.weight.ndim else groups.size
         if groups is not None:

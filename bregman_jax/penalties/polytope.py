@@ -77,7 +77,7 @@ class Polytope(Constraint):
         sizes = jnp.where(
             lowest == highest, jnp.abs(rows).sum(axis=1) * jnp.abs(x).max(), matmul(jnp.abs(rows), jnp.abs(x).ravel())
         )
-        tolerance = 32 * epsilon(x) * (sizes + jnp.abs(highest))
+        tolerance = jnp.where(lowest == highest, 32, 4).astype(x.dtype) * epsilon(x) * (sizes + jnp.abs(highest))
         values = matmul(rows, x.ravel())
         rows_hold = jnp.all((values >= lowest - tolerance) & (values <= highest + tolerance))
         return rows_hold & jnp.all((lower <= x) & (x <= upper))
@@ -112,7 +112,7 @@ def _project(x: jax.Array, rows: jax.Array, lowest: jax.Array, highest: jax.Arra
         u, multiplier, _, count = carry
         values = matmul(rows, u)
         violation = excess(values, multiplier)
-        active_rows = rows * ((violation != 0) | (lowest == highest))[:, None]
+        active_rows = jnp.where(((violation != 0) | (lowest == highest))[:, None], rows, 0)
         hessian = jnp.eye(x.size, dtype=x.dtype) + stiffness * matmul(active_rows.T, active_rows)
         move = -DenseHessian(jnp.linalg.cholesky(hessian)).solve(u - x + stiffness * matmul(violation, rows))
         rate = matmul(rows, move)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from bregman_jax._core.labels import check_labels
 from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.loops import while_loop
 from bregman_jax.penalties.base import Constraint, Penalty, ProxSolution
@@ -20,6 +21,7 @@ class Sum(Penalty):
     summands: tuple[Penalty, ...]
 
     def __init__(self, summands: tuple[Penalty, ...]) -> None:
+        check_labels(*jax.tree.leaves(summands))
         boxes = [term for term in summands if isinstance(term, Bounds)]
         others = [term for term in summands if not isinstance(term, Bounds)]
         # With separable terms first, one sweep solves the sparse group lasso and L1 in a ball.

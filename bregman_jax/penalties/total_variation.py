@@ -124,6 +124,7 @@ class TotalVariation(Penalty):
             dual = fori_loop(self.max_iterations, iterate, start).dual
             gap, converged = relative_gap(dual), jnp.asarray(True)
         else:
+            tolerance = jnp.asarray(self.tolerance, x.dtype)
 
             def run_and_check(carry: tuple[_Iterate, jax.Array, jax.Array]) -> tuple[_Iterate, jax.Array, jax.Array]:
                 current, _, count = carry
@@ -132,11 +133,11 @@ class TotalVariation(Penalty):
                 return current, relative_gap(current.dual), count + burst
 
             last, gap, _ = while_loop(
-                lambda carry: (carry[1] > self.tolerance) & (carry[2] < self.max_iterations),
+                lambda carry: (carry[1] > tolerance) & (carry[2] < self.max_iterations),
                 run_and_check,
                 (start, jnp.asarray(jnp.inf, x.dtype), jnp.asarray(0)),
             )
-            dual, converged = last.dual, gap <= self.tolerance
+            dual, converged = last.dual, gap <= tolerance
         moved = shift(dual)
         point = x - moved if bounds is None else jnp.clip(x - moved, *bounds)
         return ProxSolution(point, moved / step, converged, gap, dual)

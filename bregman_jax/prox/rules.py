@@ -14,6 +14,7 @@ Side = Literal["left", "right"]
 Rule = Callable[[Any, Any, jax.Array, jax.Array], ProxSolution]
 
 _RULES: dict[tuple[type, type, str], Rule] = {}
+_USED: set[tuple[type, type, str]] = set()
 
 
 def check_side(side: str) -> None:
@@ -25,7 +26,7 @@ def check_side(side: str) -> None:
 def register_prox_rule(penalty_type: type, mirror_type: type, side: Side) -> Callable[[Rule], Rule]:
     """Return a decorator that registers `rule(penalty, mirror, smoothing, x) -> ProxSolution`.
 
-    The rule acts on one array and also serves subclasses. Register it before the pair is first compiled.
+    The rule acts on one array and also serves subclasses.
     """
     check_side(side)
     for given, kind in ((penalty_type, Penalty), (mirror_type, MirrorMap)):
@@ -34,6 +35,8 @@ def register_prox_rule(penalty_type: type, mirror_type: type, side: Side) -> Cal
 
     def register(rule: Rule) -> Rule:
         _RULES[penalty_type, mirror_type, side] = rule
+        if any(issubclass(p, penalty_type) and issubclass(m, mirror_type) and s == side for p, m, s in _USED):
+            jax.clear_caches()  # compiled code would keep the earlier rule
         return rule
 
     return register
@@ -57,6 +60,7 @@ def _euclidean(penalty: Penalty, mirror: MirrorMap, smoothing: jax.Array, x: jax
 
 def find_rule(penalty: Penalty, mirror: MirrorMap, side: str) -> Callable[..., ProxSolution]:
     """Return `solve(penalty, mirror, smoothing, x, warm_start)`, or refuse the pair."""
+    _USED.add((type(penalty), type(mirror), side))
     if _is_rescaled_euclidean(penalty, mirror) and not _registered(penalty, (type(mirror),), side):
         return _euclidean
     registered = _registered(penalty, type(mirror).__mro__, side)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from bregman_jax._core.trees import leaf_names
+from bregman_jax.running.derived import derived_draws
 
 if TYPE_CHECKING:
     from bregman_jax.running.result import Result
@@ -20,6 +21,8 @@ def to_arviz(result: "Result") -> Any:
         raise ImportError("to_arviz needs ArviZ: pip install 'bregman-jax[arviz]'.") from None
     info = result.info
     posterior = dict(zip(leaf_names(result.draws), jax.tree.leaves(result.draws), strict=True))
+    derived = derived_draws(result.kernel, result.draws)
+    posterior |= zip(leaf_names(derived), jax.tree.leaves(derived), strict=True)
     dimensions = {f"{name}_dim_{axis}" for name, leaf in posterior.items() for axis in range(leaf.ndim - 2)}
     reserved = posterior.keys() & {"chain", "draw", *dimensions}
     if reserved:

@@ -35,6 +35,7 @@ class Chains:
         positions: PyTree,
         next_step: int,
         previous: Any,
+        dual_hints: PyTree,
         placement: Placement,
         keep_draws: bool,
         statistics: Function | None,
@@ -45,7 +46,7 @@ class Chains:
         if keep_draws:
             self.capacity = int(np.clip(_BUFFER_BYTES // num_bytes(positions), 1, _MAX_BUFFERED_DRAWS))
         self._carry = Carry(None, None, None, {})
-        self.restart(kernel, positions, None if previous is None else previous.dual)
+        self.restart(kernel, positions, dual_hints)
         if previous is not None:
             self._carry = self._carry._replace(state=placement.split(kernel.inherit(self.state(), previous)))
         self.forget_statuses()

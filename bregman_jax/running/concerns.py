@@ -3,15 +3,17 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.conversion import USE_FLOAT64
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import dtype_of, flatten_chains
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.status import Status
+from bregman_jax.mirrors.base import smallest_positive
 from bregman_jax.running.moments import Moments
 
-_IN_FLOAT64 = "Work in float64: jax.config.update('jax_enable_x64', True), with a float64 position."
 _SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
 
 _TROUBLES = {
@@ -62,45 +64,66 @@ def _flat(tree: PyTree) -> np.ndarray:
 
 
 @jax.jit
-def _limits(geometry: Any, position: PyTree) -> list[tuple[Any, Any]]:
-    return geometry.limits(position)
+def _limits_and_rounding(geometry: Any, positions: PyTree, duals: PyTree) -> tuple[list[tuple[Any, Any]], PyTree]:
+    return geometry.limits(positions), jax.vmap(geometry.rounding)(positions, duals)
 
 
-def coordinate_limits(kernel: Kernel, position: PyTree) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest and highest value that each coordinate can take; they are equal where it is fixed."""
-    pairs = list(zip(_limits(kernel.geometry, position), jax.tree.leaves(position), strict=True))
-    lowest, highest = (_flat([np.broadcast_to(ends[side], x.shape) for ends, x in pairs]) for side in (0, 1))
-    return lowest, highest
+def coordinate_limits(kernel: Kernel, state: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The lowest and highest value of each coordinate, which are equal where it is fixed, and its rounding error."""
+    limits, rounding = _limits_and_rounding(kernel.geometry, *jax.tree.map(np.asarray, (state.position, state.dual)))
+    pairs = list(zip(limits, jax.tree.leaves(state.position), strict=True))
+    lowest, highest = (_flat([np.broadcast_to(ends[side], x.shape[1:]) for ends, x in pairs]) for side in (0, 1))
+    return lowest, highest, np.median(flatten_chains(jax.tree.map(np.asarray, rounding)), axis=0)
 
 
-def _precision_concerns(kernel: Kernel, state: Any, draws: PyTree, moments: Moments, is_free: np.ndarray) -> list[str]:
-    dtype = dtype_of(state.position)
-    resolution, concerns = np.finfo(dtype).eps, []
-    remedy = _IN_FLOAT64 if dtype == np.float32 else "Rescale the problem."
-    size = np.abs(np.median(state.potential))
-    if size * resolution > 0.25:
+def _precision_concerns(
+    kernel: Kernel, state: Any, draws: PyTree, moments: Moments, limits: tuple[np.ndarray, ...], has_moved: bool
+) -> list[str]:
+    dtype, concerns = dtype_of(state.position), []
+    remedy = USE_FLOAT64 if dtype == np.float32 else "Rescale the problem."
+    lowest, highest, rounding = limits
+    is_free = lowest < highest
+    if has_moved and np.any(is_free & (rounding > 0.15 * np.sqrt(_flat(moments.variance)))):
+        concerns.append(
+            f"Some coordinates take only a few distinct values: {dtype} cannot resolve their spread. "
+            f"Shift them towards 0. {remedy}"
+        )
+    if not kernel.is_exact:
+        return concerns
+    if np.abs(np.median(state.potential)) * np.finfo(dtype).eps > 0.25:
         concerns.append(
             f"potential_fn is about {np.median(state.potential):.1e}, too large for {dtype} to decide acceptance. "
             f"Check that {_SIGN}, and drop constant terms. {remedy}"
         )
-    if draws is None:
-        return concerns
-    rows = flatten_chains(jax.tree.map(lambda leaf: leaf[:8].reshape(-1, *leaf.shape[2:])[:4096], draws))
-    lowest, highest = coordinate_limits(kernel, moments.mean)
-    # Draws that the mirror map had to clamp stand for mass that the dtype cannot tell from the bound.
-    clamped = (((rows == lowest) | (rows == highest)) & is_free).sum(axis=0).max()
-    if clamped > max(0.002 * len(rows), 10):
+    rows, fewest = flatten_chains(state.position), 1
+    if draws is not None:
+        stride = 1 + jax.tree.leaves(draws)[0].shape[1] * len(rows) // 4096
+        rows, fewest = flatten_chains(jax.tree.map(lambda x: x[:, ::stride].reshape(-1, *x.shape[2:]), draws)), 10
+    # Draws at the last numbers before a bound stand for mass that the dtype cannot tell from the bound.
+    reach = 1e6 * smallest_positive(dtype)
+    clamped = (((rows - lowest <= reach) | (highest - rows <= reach)) & is_free).sum(axis=0).max()
+    if clamped > max(0.002 * len(rows), fewest):
         concerns.append(f"Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}")
-    ordered = np.sort(rows[:1024], axis=0)
-    gaps = np.diff(ordered, axis=0)
-    finest = np.where(gaps > 0, gaps, np.inf).min(axis=0, initial=np.inf)
-    num_moves = np.count_nonzero(np.diff(rows[:1024], axis=0).any(axis=1))
-    if num_moves > 200 and np.any(is_free & (finest > 0.1 * ordered.std(axis=0, dtype=np.float64))):
-        concerns.append(
-            f"Some coordinates take only a few distinct values: {dtype} cannot resolve their spread. "
-            f"Shift them towards 0, or remove bounds that are far from the mass. {remedy}"
-        )
     return concerns
+
+
+def concerns_about_schedule(kernel: Kernel, next_step: int, num_steps: int) -> list[str]:
+    """Whether a schedule brought the last `num_steps` steps to a halt."""
+    schedule = getattr(kernel, "step_size", None)
+    if not callable(schedule) or num_steps == 0:
+        return []
+    steps = np.linspace([0, next_step - num_steps], next_step - 1, 1024).astype(np.int32).T
+    sizes = np.asarray(jax.jit(jax.vmap(jax.vmap(lambda step: jnp.asarray(schedule(step)))))(steps))
+    # A schedule may rise from 0, or touch it between cycles.
+    has_begun = steps[1] > steps[0, np.argmax(sizes[0] > 0)]
+    frozen = np.unique(steps[1][(sizes[1] <= 1e-6 * sizes.max()) & has_begun])
+    has_stopped = np.isin(np.unique(steps[1])[-2:], frozen).all()
+    if len(frozen) <= max(1, (0.01 if has_stopped else 0.1) * min(num_steps, 1024)):
+        return []
+    return [
+        f"The step_size schedule has fallen to 0, or a millionth of its peak, by step {frozen[0]}, so the chains froze "
+        "and their draws repeat. Give the schedule a positive end value, or make it as long as the run."
+    ]
 
 
 def _runaway_concerns(draws: PyTree, num_draws: int) -> list[str]:
@@ -131,11 +154,13 @@ def concerns_about_draws(
     """Signs that the draws are not what they seem. `Result.summary` looks harder."""
     if num_draws < 50:
         return []
+    limits = coordinate_limits(kernel, state)
+    is_free = limits[0] < limits[1]
+    has_moved = not kernel.is_exact or np.mean(info.is_accepted) > 0.02
+    with np.errstate(invalid="ignore"):
+        concerns = _precision_concerns(kernel, state, draws, moments, limits, has_moved)
     if not kernel.is_exact:
-        return [] if draws is None else _runaway_concerns(draws, num_draws)
-    lowest, highest = coordinate_limits(kernel, moments.mean)
-    is_free = lowest < highest
-    concerns = _precision_concerns(kernel, state, draws, moments, is_free)
+        return concerns + ([] if draws is None else _runaway_concerns(draws, num_draws))
     if draws is not None:
         concerns += _climbing_concerns(info.logdensity, len(is_free))
     accepted = info.is_accepted.reshape(len(info.is_accepted), -1).mean(axis=1)

@@ -1,7 +1,8 @@
 """Spreading chains over devices and hosts."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,25 @@ from bregman_jax._core.inputs import PyTree, as_count
 
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """The runner brings its own mesh, and its loop is far too long to interpret."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    with jax.disable_jit(False), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+        yield
+
+
+def off_mesh(tree: PyTree) -> PyTree:
+    """The tree without arrays that lie on a mesh of the user's."""
+
+    def is_on_mesh(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and isinstance(leaf.sharding, NamedSharding) and leaf.is_fully_addressable
+
+    if not any(map(is_on_mesh, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_on_mesh(leaf) else leaf, tree)
 
 
 def _choose(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:

@@ -7,21 +7,40 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, is_function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import named_arrays
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.store import Arrays, digest
 
 _NUM_PROBES = 16
 
 
+def _numbers_in(fn: Any) -> list[np.ndarray]:
+    numbers = []
+    for leaf in jax.tree.leaves(fn, is_leaf=is_function):
+        if is_function(leaf):
+            numbers += _numbers_in(leaf.unwrapped())
+        elif isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            numbers.append(np.asarray(jax.random.key_data(leaf)))
+        elif isinstance(leaf, float) or (hasattr(leaf, "__array__") and not callable(leaf)):
+            numbers += [np.asarray(leaf)] if np.asarray(leaf).dtype.kind in "biufc" else []
+    return numbers
+
+
+def _carried_by(function: Function) -> list[Any]:
+    """The numbers, then the settings, that the user handed over with a function."""
+    fn = function.unwrapped()
+    fn = fn.energy.recording.source if isinstance(fn, ModelPotential) else fn
+    return [*_numbers_in(fn), *(leaf for leaf in jax.tree.leaves(fn) if isinstance(leaf, str | int))]
+
+
 def _describe(node: Any, path: str) -> dict[str, Any]:
     """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
     if isinstance(node, Function):
-        settings = [constant for constant in node.constants if isinstance(constant, str | int)]
-        return _describe([*(leaf for leaf in node.data if leaf is not None), *settings], path)
+        return _describe(_carried_by(node), path)
     if isinstance(node, eqx.Module):
         children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
         return {path: type(node).__name__} | _describe_all(children)

@@ -14,6 +14,7 @@ from bregman_jax.adaptation.tuner import Tuner
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checkpoint import Checkpoint
+from bregman_jax.running.concerns import concerns_about_schedule
 from bregman_jax.running.devices import Placement
 from bregman_jax.running.identity import first_changed_probe, probe
 from bregman_jax.running.interrupts import DeferredInterrupt
@@ -34,7 +35,8 @@ class Job:
         self._checkpoint = None
         if options.checkpoint is not None and identity is not None:
             self._checkpoint = Checkpoint(options.checkpoint, identity, placement.is_leader)
-        self._chains = Chains(options.words, self._kernel, *start, placement, options.keep_draws, options.statistics)
+        recording = options.keep_draws, options.statistics
+        self._chains = Chains(options.words, self._kernel, *start[:4], placement, *recording)
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
         self._kept: PyTree = None
         self._num_saved_draws = 0
@@ -168,6 +170,7 @@ class Job:
     def _result(self) -> Result:
         kept = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
         concerns = [] if self._tuner is None else self._tuner.concerns()
+        concerns += concerns_about_schedule(self._kernel, self._chains.next_step, self._steps_sampled)
         return assemble_result(
             self._kernel, self._chains.carry(), self._chains.next_step, self._num_draws, kept, concerns
         )

@@ -57,7 +57,7 @@ def start_chains(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Me
 
     def start(kernel: Kernel, position: PyTree, hint: PyTree) -> tuple[Any, jax.Array]:
         state, problem = checked_start(kernel, position, hint, np.int32(0))
-        return state._replace(count=None), problem
+        return state._replace(count=None, cached_at=None), problem
 
     start_all = jax.vmap(start, (None, 0, 0))
     return _on_mesh(start_all, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
@@ -68,7 +68,7 @@ def step_chains(kernel: Kernel, chain_words: jax.Array, state: Any, step_index: 
     """One step of every chain. The index is not batched, so loops that depend on it need no masking."""
 
     def step(words: jax.Array, state: Any) -> tuple[Any, Any]:
-        state, info = kernel.step(step_key(words, step_index), state._replace(count=step_index))
+        state, info = kernel.advance(step_key(words, step_index), state._replace(count=step_index))
         return state._replace(count=None), info
 
     return jax.vmap(step)(chain_words, state)
@@ -84,8 +84,9 @@ def _run_chunk(
     def one_step(step_index: jax.Array, inner: tuple[Any, ...]) -> tuple[Any, ...]:
         state, _, counts, first_steps = inner
         state, info = step_chains(kernel, words, state, step_index)
-        has_status = info.status[:, None] == np.arange(len(Status), dtype=np.int32)
-        return state, info, counts + has_status, jnp.minimum(first_steps, jnp.where(has_status, step_index, NEVER))
+        has_status = info.status[:, None] == np.arange(len(Status), dtype=np.int32)[None]
+        counts += has_status.astype(np.int32)
+        return state, info, counts, jnp.minimum(first_steps, jnp.where(has_status, step_index, NEVER))
 
     def one_block(block: jax.Array, outer: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, buffers = outer

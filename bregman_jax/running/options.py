@@ -24,6 +24,9 @@ class Start(NamedTuple):
     first_step: int = 0
     previous: Any = None
     """The state that is being continued, if any."""
+    dual_hints: PyTree = None
+    labelled: PyTree = None
+    """The positions with the labels that they came with."""
 
     @property
     def num_chains(self) -> int:
@@ -75,14 +78,13 @@ def resolve_start(
     if initial_position is not None:
         if hasattr(initial_position, "position") and hasattr(initial_position, "dual"):
             raise TypeError("initial_position is a kernel's state; pass it as state=.")
-        position = jax.tree.map(np.asarray, as_position(initial_position, "initial_position"))
-        count = num_chains or default
-        return Start(_repeated(position, count))
+        position = as_position(initial_position, "initial_position")
+        return Start(_repeated(jax.tree.map(np.asarray, position), num_chains or default), labelled=position)
     name, first_step = "initial_positions", 0
     if state is not None:
         if not all(hasattr(state, field) for field in ("position", "dual", "count")):
             raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
-        state = jax.tree.map(np.asarray, state._replace(position=as_position(state.position, "state")))
+        state = jax.tree.map(np.asarray, state._replace(position=as_position(state.position, "state"), cached_at=None))
         state = _repeated(state, num_chains or 1) if state.count.ndim == 0 else state
         name, first_step, initial_positions = "state", int(state.count.max()), state.position
     elif num_chains is None and _is_list_of_starts(initial_positions):
@@ -90,12 +92,13 @@ def resolve_start(
             "initial_positions is a sequence of like parts, which could be one start each or the parts of one "
             "position. Stack the starts along a leading chain axis, or give num_chains if they are parts."
         )
-    positions = jax.tree.map(np.asarray, as_position(initial_positions, name))
+    labelled = as_position(initial_positions, name)
+    positions = jax.tree.map(np.asarray, labelled)
     shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
     if {shape[:1] for shape in shapes} != {(num_chains or (shapes[0] or (0,))[0],)}:
         expected = "a common leading chain axis" if num_chains is None else f"a leading axis of num_chains={num_chains}"
         raise ValueError(f"{name} must have {expected}; got shapes {shapes}.")
-    return Start(positions, first_step, state)
+    return Start(positions, first_step, state, None if state is None else state.dual, labelled)
 
 
 def _apply_each(functions: dict[str, Function], position: PyTree) -> dict[str, PyTree]:

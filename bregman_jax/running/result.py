@@ -70,6 +70,8 @@ def assemble_result(
         concerns += concerns_about_draws(kernel, carry.state, draws, info, moments, num_draws)
         if "statistics" in carry.moments:
             statistics = finish_moments(carry.moments["statistics"], num_draws)
-    state = carry.state._replace(count=np.full(len(carry.status_counts), next_step, np.int32))
+    state = carry.state._replace(
+        count=np.full(len(carry.status_counts), next_step, np.int32), cached_at=carry.state.position
+    )
     counts = {status: carry.status_counts[:, status] for status in Status}
     return Result(draws, *moments, statistics, info, counts, kernel, jax.device_put(state), num_draws, tuple(concerns))

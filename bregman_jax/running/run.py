@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 
+from bregman_jax._core.functions import up_to_date
 from bregman_jax._core.inputs import PyTree, as_count
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.running.devices import off_mesh, own_settings
 from bregman_jax.running.identity import identify
 from bregman_jax.running.job import Job
 from bregman_jax.running.options import refuse_tracers, resolve_options, resolve_start
@@ -74,6 +76,8 @@ def run(
         )
     refuse_tracers(key, kernel, initial_position, initial_positions, state)
     start = resolve_start(initial_position, initial_positions, state, num_chains, default=1)
+    kernel = off_mesh(up_to_date(kernel))
+    kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
         start,
@@ -88,4 +92,6 @@ def run(
         devices=devices,
     )
     identity = None if checkpoint is None else identify({"kernel": kernel}, start, options)
-    return warn_of_concerns(Job(kernel, start, options, identity).execute())
+    with own_settings():
+        result = Job(kernel, start, options, identity).execute()
+    return warn_of_concerns(result)

@@ -8,13 +8,16 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter
+from bregman_jax._core.start_checks import check_fit
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.design import choose_design, unknown_start
 from bregman_jax.adaptation.schedule import MIN_ITERATIONS, default_num_warmup
 from bregman_jax.adaptation.tuner import Tuner
 from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
 from bregman_jax.kernels.potential import Potential
-from bregman_jax.running.devices import Placement
+from bregman_jax.mirrors import MirrorMap
+from bregman_jax.penalties import Penalty
+from bregman_jax.running.devices import Placement, off_mesh, own_settings
 from bregman_jax.running.identity import identify
 from bregman_jax.running.job import Job
 from bregman_jax.running.loop import trace_gradient
@@ -35,6 +38,7 @@ def _resolve_start(penalty: PyTree, position: PyTree, positions: PyTree, state: 
     return start
 
 
+@own_settings()
 def _tune_and_run(
     key: jax.Array,
     potential_fn: Any,
@@ -53,7 +57,9 @@ def _tune_and_run(
         default_num_warmup(start.num_chains) if may_extend else num_warmup, "num_warmup", MIN_ITERATIONS
     )
     options = resolve_options(key, start, num_warmup=num_warmup, **run_options)
-    potential, mesh = Potential(potential_fn), Placement(options.devices, start.num_chains).mesh
+    potential, mesh = off_mesh(Potential(potential_fn)), Placement(options.devices, start.num_chains).mesh
+    mirrors = [] if isinstance(mirror, str) else [(mirror, MirrorMap, "mirror")]
+    check_fit(start.labelled, [(penalty, Penalty, "penalty"), *mirrors], potential)
     gradient_flops = count_flops(trace_gradient(potential, start.positions, mesh))
     design = choose_design(potential, penalty, start.positions, mirror, gradient_flops)
     identity = None
@@ -62,7 +68,7 @@ def _tune_and_run(
         tuning = {"target_acceptance": target_acceptance, "automatic num_warmup": may_extend}
         identity = identify(target | tuning, start, options)
     tuner = Tuner(design, num_warmup, may_extend, target_acceptance)
-    return Job(tuner, Start(design.starts, start.first_step), options, identity).execute()
+    return Job(tuner, Start(design.starts, start.first_step, None, design.dual_hints), options, identity).execute()
 
 
 def sample(

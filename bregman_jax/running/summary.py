@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from bregman_jax._core.inputs import as_count
+from bregman_jax._core.inputs import PyTree, as_count
 from bregman_jax._core.trees import coordinate_names
 from bregman_jax.diagnostics import convergence as diagnostics
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.concerns import coordinate_limits
+from bregman_jax.running.derived import derived_draws
+from bregman_jax.running.moments import moments_of_draws
 
 if TYPE_CHECKING:
     from bregman_jax.running.result import Result
 
-_MAX_RHAT = 1.01
 _MIN_ESS = 400
 _REMEDY = "Run longer; if that does not help, the target may be improper."
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f", "mcse": ".2g"}
@@ -35,31 +36,38 @@ class Summary(str):
         return str(self)
 
 
-def _columns(result: "Result") -> dict[str, np.ndarray]:
-    trees = {"mean": result.mean, "sd": jax.tree.map(np.sqrt, result.variance)}
-    if result.draws is None:
-        trees["rhat"] = result.rhat
+def _columns(draws: PyTree, mean: PyTree, variance: PyTree, rhat: PyTree) -> dict[str, np.ndarray]:
+    trees = {"mean": mean, "sd": jax.tree.map(np.sqrt, variance)}
+    if draws is None:
+        trees["rhat"] = rhat
     else:
         with np.errstate(invalid="ignore"):
             for name, level in (("5%", 0.05), ("95%", 0.95)):
-                trees[name] = [np.quantile(leaf, level, axis=(0, 1)) for leaf in jax.tree.leaves(result.draws)]
-        trees["mcse"] = diagnostics.mcse(result.draws)
-        trees["ess_bulk"] = diagnostics.ess_bulk(result.draws)
-        trees["ess_tail"] = diagnostics.ess_tail(result.draws)
-        trees["rhat"] = diagnostics.rhat(result.draws)
+                trees[name] = [np.quantile(leaf, level, axis=(0, 1)) for leaf in jax.tree.leaves(draws)]
+        trees["mcse"] = diagnostics.mcse(draws)
+        trees["ess_bulk"] = diagnostics.ess_bulk(draws)
+        trees["ess_tail"] = diagnostics.ess_tail(draws)
+        trees["rhat"] = diagnostics.rhat(draws)
     return {name: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) for name, tree in trees.items()}
 
 
 def _mixing_concerns(
-    result: "Result", names: list[str], columns: dict[str, np.ndarray], is_free: np.ndarray
+    result: "Result", draws: PyTree, names: list[str], columns: dict[str, np.ndarray], is_free: np.ndarray
 ) -> list[str]:
     def worst(badness: np.ndarray) -> int:
         return int(np.argmax(np.where(is_free, np.nan_to_num(badness, nan=-np.inf), -np.inf)))
 
-    found = []
-    rhat, index = columns["rhat"], worst(columns["rhat"])
-    if rhat[index] > _MAX_RHAT:
-        found.append(f"Poor mixing: R-hat is {rhat[index]:.3f} at {names[index]}, above {_MAX_RHAT}. {_REMEDY}")
+    found, rhat = [], columns["rhat"]
+    series = [] if draws is None else [x.reshape(*x.shape[:2], -1) for x in jax.tree.leaves(draws)]
+    ends = np.cumsum([leaf.shape[2] for leaf in series])
+    suspects = np.flatnonzero(is_free & (rhat > 1.01))
+    for index in suspects[np.argsort(-rhat[suspects])]:
+        leaf = int(np.searchsorted(ends, index, "right"))
+        values = series[leaf][..., index - ends[leaf]] if series else None
+        limit = diagnostics.rhat_limit(len(result.state.count), result.num_draws, values)
+        if rhat[index] > limit:
+            found.append(f"Poor mixing: R-hat is {rhat[index]:.3f} at {names[index]}, above {limit:.3f}. {_REMEDY}")
+            break
     if result.draws is None:
         if len(result.state.count) == 1:
             found.append("Mixing was not checked: without stored draws, R-hat needs at least two chains.")
@@ -94,15 +102,23 @@ def summarize(result: "Result", max_rows: int) -> Summary:
     if result.num_draws == 0:
         raise ValueError("This result has no draws to summarise; continue it with bj.run(key, kernel, state=state).")
     names = coordinate_names(result.mean)
-    columns = _columns(result)
-    lowest, highest = coordinate_limits(result.kernel, result.mean)
-    concerns = [*result.concerns, *_mixing_concerns(result, names, columns, lowest < highest)]
+    columns = _columns(result.draws, result.mean, result.variance, result.rhat)
+    lowest, highest, _ = coordinate_limits(result.kernel, result.state)
+    draws, is_free = result.draws, lowest < highest
+    if derived := derived_draws(result.kernel, draws):
+        derived = jax.tree.map(lambda leaf: leaf.real.astype(float), derived)
+        moments = moments_of_draws(derived)
+        more = _columns(derived, *moments)
+        columns = {name: np.concatenate([values, more[name]]) for name, values in columns.items()}
+        names, draws = names + coordinate_names(moments.mean), (draws, derived)
+        is_free = np.concatenate([is_free, more["sd"] != 0])
+    concerns = [*result.concerns, *_mixing_concerns(result, draws, names, columns, is_free)]
 
     width = max(map(len, names[:max_rows]), default=0)
     lines = [*_heading(result), "", " " * width + "".join(f"{name:>11}" for name in columns)]
     for row, name in enumerate(names[:max_rows]):
         cells = [f"{values[row]:>11{_FORMATS.get(column, '.4g')}}" for column, values in columns.items()]
-        lines.append(f"{name:<{width}}" + (cells[0] + "    (fixed)" if lowest[row] == highest[row] else "".join(cells)))
+        lines.append(f"{name:<{width}}" + ("".join(cells) if is_free[row] else cells[0] + "    (fixed)"))
     if len(names) > max_rows:
         lines.append(f"... and {len(names) - max_rows} more coordinates, all checked")
     lines += ["", *(textwrap.fill(f"Warning: {text}", 110, subsequent_indent="  ") for text in concerns)]

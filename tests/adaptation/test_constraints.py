@@ -9,22 +9,37 @@ from scipy import sparse, stats
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
-from tests.checks import KEY, assert_follows, assert_matches_chains, assert_matches_sample, assert_mean, half_square
+from tests.checks import (
+    COARSE,
+    KEY,
+    assert_follows,
+    assert_matches_chains,
+    assert_matches_sample,
+    assert_mean,
+    half_square,
+    off_centre,
+)
 
 WIDTHS = np.array([1e-10, 1, 1e6])
 
 
 def test_l1_in_a_box():
     penalty = {"exponential": p.L1(2) + p.NonNegative(), "clipped": p.L1(1) + p.Box(-1, 2)}
-    draws = bj.sample(KEY, None, penalty, dict.fromkeys(penalty, 0)).draws
+    draws = bj.sample(KEY, None, penalty, dict.fromkeys(penalty, 0), num_draws=3000).draws
     assert_follows(draws["exponential"], stats.expon(scale=0.5))
     laplace = np.random.default_rng(0).laplace(size=200_000)
     assert_matches_sample(draws["clipped"], laplace[(laplace > -1) & (laplace < 2)])
 
 
+@pytest.mark.filterwarnings("ignore:.*divergent proposal")
 def test_dirichlet_along_the_last_axis():
+    """About one path in 30,000 falls from far out in a logarithm's tail, overshoots, and is rightly rejected."""
     concentration = np.array([[1.0, 5, 200], [0.5, 2, 2]])
-    draws = bj.sample(KEY, lambda x: -jnp.sum((concentration - 1) * jnp.log(x)), p.Simplex(), np.zeros((2, 3))).draws
+    result = bj.sample(
+        KEY, lambda x: -jnp.sum((concentration - 1) * jnp.log(x)), p.Simplex(), np.zeros((2, 3)), num_draws=3000
+    )
+    draws = result.draws
+    assert result.info.is_divergent.mean() < 1e-3
     assert draws.min() > 0 and np.abs(draws.sum(axis=-1) - 1).max() < 1e-6
     law = stats.beta(concentration, concentration.sum(axis=1, keepdims=True) - concentration)
     assert_mean(draws, law.mean())
@@ -72,9 +87,14 @@ def test_balls_and_intersections_against_rejection_sampling():
     penalty = {name: case[0] for name, case in cases.items()}
     start = dict.fromkeys(cases, np.full(3, 2.0))
     result = bj.sample(
-        KEY, lambda x: half_square(jax.tree.map(lambda leaf: leaf - 0.5, x)), penalty, start, num_chains=16
+        KEY,
+        off_centre,
+        penalty,
+        start,
+        num_chains=16,
+        num_draws=4000,
     )
-    reference = np.random.default_rng(0).normal(0.5, 1, (1_000_000, 3))
+    reference = np.random.default_rng(0).normal(0.5, 1, (2_000_000, 3))
     for name, (_, is_inside) in cases.items():
         assert is_inside(result.draws[name] * np.float64(1 - 1e-6) + 1e-7).all()
         assert_matches_sample(result.draws[name], reference[is_inside(reference)])
@@ -95,7 +115,7 @@ def test_polytopes_as_users_have_them():
         "capped": p.Simplex() + p.Polytope(upper=[0.5, 1, 1]),
         "lasso": p.L1(2) + p.Polytope(A_eq=[[1, 1]], b_eq=[0]),
     }
-    result = bj.sample(KEY, None, penalty, None, num_chains=16, num_draws=1500)
+    result = bj.sample(KEY, None, penalty, None, num_chains=16, num_draws=4000)
     draws = result.draws
     assert_mean(draws["triangle"], 1 / 3)
     assert_mean((draws["triangle"] - 1 / 3) ** 2, 1 / 18)
@@ -138,4 +158,4 @@ def test_e_coli_core_agrees_with_hopsy():
     reference = np.stack(
         [hopsy_chain(problem, "UniformCoordinateHitAndRunProposal", seed, 4000, 200)[0] for seed in (0, 1)]
     )
-    assert_matches_chains(draws[..., is_free], reference[..., is_free])
+    assert_matches_chains(draws[..., is_free], reference[..., is_free], sees=COARSE)

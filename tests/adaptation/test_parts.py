@@ -13,7 +13,8 @@ from bregman_jax.adaptation.regions import choose_region
 from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
 from bregman_jax.adaptation.window import Window
 from bregman_jax.penalties import L2Ball, Polytope
-from bregman_jax.polytopes.reduction import LinearSystem, reduce_polytope
+from bregman_jax.polytopes.reduction import reduce_polytope
+from bregman_jax.polytopes.system import LinearSystem
 
 
 @given(seed=st.integers(0, 2**31))
@@ -99,7 +100,7 @@ def test_a_huge_bound_does_not_flatten_the_polytope(huge):
     system = LinearSystem.unconstrained(21)._replace(A=np.r_[np.ones(20), 0][None], b=np.ones(1), lower=np.zeros(21))
     reduced = reduce_polytope(system._replace(upper=np.r_[np.full(20, huge), 1]))
     assert reduced.basis.shape == (21, 21)
-    assert_allclose(reduced.origin, np.r_[np.full(20, 1 / 21), 0.5], rtol=0.01)
+    assert_allclose(reduced.origin + reduced.basis @ reduced.center, np.r_[np.full(20, 1 / 21), 0.5], rtol=0.01)
 
 
 def test_a_start_moves_only_as_far_as_it_must():

@@ -1,6 +1,5 @@
 """bj.sample against independent answers, with no constraints."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +9,15 @@ from scipy import stats
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
-from tests.checks import KEY, assert_follows, assert_matches_chains, assert_matches_sample, assert_mean, half_square
+from tests.checks import (
+    KEY,
+    assert_follows,
+    assert_matches_chains,
+    assert_matches_sample,
+    assert_mean,
+    half_square,
+    off_centre,
+)
 
 SCALES = np.geomspace(1e-3, 1e3, 7)
 
@@ -26,7 +33,7 @@ def gaussian(root, mean=0.0):
 
 @pytest.mark.parametrize("start", [0.0, 1.0, 1e3])
 def test_laplace_with_scales_from_1e_minus_3_to_1e3(start):
-    result = bj.sample(KEY, None, p.L1(1 / SCALES), np.full(7, start))
+    result = bj.sample(KEY, None, p.L1(1 / SCALES), np.full(7, start), num_draws=3000)
     assert_follows(result.draws / SCALES, stats.laplace())
     assert not result.summary().concerns
     # Each coordinate's kink is rounded over about one of its own steps.
@@ -39,7 +46,7 @@ def test_laplace_with_scales_from_1e_minus_3_to_1e3(start):
 def test_correlated_badly_scaled_gaussian(num_chains, start):
     covariance = 0.99 ** np.abs(np.subtract.outer(range(7), range(7))) * np.outer(SCALES, SCALES)
     root, mean = np.linalg.inv(np.linalg.cholesky(covariance)), 3 * SCALES
-    draws = 100 if num_chains == 1000 else 8000 // num_chains
+    draws = 100 if num_chains == 1000 else 48_000 // num_chains
     result = bj.sample(KEY, gaussian(root, mean), None, np.full(7, start), num_chains=num_chains, num_draws=draws)
     assert_follows((result.draws - mean) @ root.T, stats.norm())
     assert result.info.num_integration_steps.mean() < 5
@@ -54,7 +61,7 @@ def test_the_form_of_the_metric_follows_the_evidence(form, spectrum):
     root = (np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0] / spectrum).T * np.geomspace(
         0.1, 10, size
     )
-    result = bj.sample(KEY, gaussian(root), None, np.zeros(size), num_draws=100)
+    result = bj.sample(KEY, gaussian(root), None, np.zeros(size), num_draws=1200)
     metric = result.kernel.metric
     assert form == ("dense" if metric.dense is not None else "diagonal" if metric.directions is None else "low rank")
     assert_mean((result.draws @ root.T) ** 2, 1)
@@ -86,14 +93,14 @@ def test_lasso_agrees_with_an_independent_gibbs_sampler():
 
 
 def test_hypentropy_beta_is_learnt():
-    result = bj.sample(KEY, None, p.L1(1 / SCALES), np.zeros(7), mirror="hypentropy")
+    result = bj.sample(KEY, None, p.L1(1 / SCALES), np.zeros(7), mirror="hypentropy", num_draws=2000)
     assert_follows(result.draws / SCALES, stats.laplace())
     ratio = result.kernel.geometry.mirror.beta / SCALES
     assert ((ratio > 0.3) & (ratio < 3)).all()
 
 
 def test_a_given_mirror_map_is_used():
-    result = bj.sample(KEY, half_square, p.Box(0, 3), 1.0, mirror=bj.mirrors.BoxBarrier(0, 3), num_draws=2000)
+    result = bj.sample(KEY, half_square, p.Box(0, 3), 1.0, mirror=bj.mirrors.BoxBarrier(0, 3), num_draws=20_000)
     assert isinstance(result.kernel.geometry.mirror, bj.mirrors.BoxBarrier)
     assert_follows(result.draws, stats.truncnorm(0, 3))
 
@@ -123,11 +130,16 @@ def test_every_finite_penalty_against_rejection_sampling():
     }
     penalty, start = {k: case[0] for k, case in cases.items()}, {k: np.zeros(case[1]) for k, case in cases.items()}
     result = bj.sample(
-        KEY, lambda x: half_square(jax.tree.map(lambda leaf: leaf - 0.5, x)), penalty, start, num_chains=16
+        KEY,
+        off_centre,
+        penalty,
+        start,
+        num_chains=16,
+        num_draws=4000,
     )
     rng = np.random.default_rng(0)
     for name, (_, shape, g) in cases.items():
-        x = rng.normal(0.5, 1, (300_000, *shape))
+        x = rng.normal(0.5, 1, (2_000_000, *shape))
         assert_matches_sample(result.draws[name], x[rng.random(len(x)) < np.exp(-g(x))])
 
 

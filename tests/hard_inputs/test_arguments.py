@@ -120,7 +120,7 @@ def assert_float32(tree):
 
 
 def test_mixed_leaves_and_dtypes_with_tuning(x64):
-    for draws in tuned_draws(LEAVES, 1000).values():
+    for draws in tuned_draws(LEAVES, 3000).values():
         assert_float32(draws)
         assert_follows(draws["scalar"], stats.laplace(scale=1 / 3))
         assert_follows(draws["matrix"], stats.laplace(scale=[1, 0.5]))

@@ -62,5 +62,6 @@ def test_one_stuck_chain_in_four_does_not_look_healthy(name, keep_draws):
 @pytest.mark.parametrize("keep_draws", [True, False])
 def test_constant_chains_do_not_look_healthy(keep_draws):
     """The step is below the spacing of float32 at this position."""
-    result = bj.run(KEY, bj.ula(None, 1e-6), 1e6, num_chains=4, num_draws=100, keep_draws=keep_draws)
+    with pytest.warns(RuntimeWarning, match="float32 cannot resolve.*float64"):
+        result = bj.run(KEY, bj.ula(None, 1e-6), 1e6, num_chains=4, num_draws=100, keep_draws=keep_draws)
     assert np.isnan(result.rhat) and "undefined" in result.summary()

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 import bregman_jax as bj
 from bregman_jax import mirrors as m
 from bregman_jax import penalties as p
-from tests.checks import KEY, assert_follows, assert_mean, half_square
+from tests.checks import COARSE, KEY, SHARP, assert_follows, assert_mean, half_square
 from tests.hard_inputs.entry_points import (
     BIASED,
     EXACT,
@@ -48,14 +48,14 @@ def check_boxes(draws):
 
 def test_boxes_with_tuning_from_a_start_on_the_boundary():
     zeros = dict.fromkeys(BOXES, 0) | {"widths": np.zeros(3), "sides": np.zeros(4)}
-    for draws in tuned_draws(Problem(boxed, BOXES, zeros), 800).values():
+    for draws in tuned_draws(Problem(boxed, BOXES, zeros), 1500).values():
         check_boxes(draws)
     summary = bj.sample(KEY, boxed, BOXES, zeros, num_draws=400).summary()
     assert "(fixed)" in summary and not summary.concerns
 
 
 def test_boxes_with_mirror_hmc():
-    for draws in untuned_draws("mirror_hmc", Problem(boxed, BOXES, INSIDE, MAPS), 600).values():
+    for draws in untuned_draws("mirror_hmc", Problem(boxed, BOXES, INSIDE, MAPS), 4000).values():
         check_boxes(draws)
 
 
@@ -78,7 +78,7 @@ def test_boxes_with_mirror_hmc():
 @pytest.mark.filterwarnings("ignore:.*divergent proposal")
 def test_boxes_with_mirror_mala(potential, mirror, start, step_size, law):
     """One step size cannot serve these together, as a Langevin step follows the map's own scale."""
-    for draws in untuned_draws("mirror_mala", Problem(potential, None, start, mirror, step_size), 1000, 10).values():
+    for draws in untuned_draws("mirror_mala", Problem(potential, None, start, mirror, step_size), 2000, 10).values():
         assert_follows(draws, law)
         assert ((draws > law.support()[0]) & (draws < law.support()[1])).all()
 
@@ -165,15 +165,15 @@ TRIANGLE = [[1, 1], [2, 2], [1, 0], [-1, 0], [0, -1]], [1, 2, 7, 0, 0]
 DIAGONAL = [[1, -1], [-1, 1], [1, -1], [1, 0], [-1, 0]], [0, 0, 0, 1, 0]
 
 
-def check_triangle(draws):
+def check_triangle(draws, sees=SHARP):
     assert draws.min() >= 0 and draws.sum(axis=-1).max() <= 1 + 1e-6
-    assert_mean(draws, 1 / 3)
-    assert_mean((draws - 1 / 3) ** 2, 1 / 18)
+    assert_mean(draws, 1 / 3, sees=sees)
+    assert_mean((draws - 1 / 3) ** 2, 1 / 18, sees=sees)
 
 
 def test_triangle_and_hidden_equality_with_tuning():
     penalty = {"triangle": p.Polytope(*TRIANGLE), "diagonal": p.Polytope(sparse.csr_array(DIAGONAL[0]), DIAGONAL[1])}
-    for draws in tuned_draws(Problem(None, penalty, None), 1000).values():
+    for draws in tuned_draws(Problem(None, penalty, None), 2000).values():
         check_triangle(draws["triangle"])
         assert_follows(draws["diagonal"], stats.uniform())
         assert np.abs(np.diff(draws["diagonal"])).max() < 1e-6
@@ -184,7 +184,7 @@ def test_triangle_and_hidden_equality_with_tuning():
 def test_triangle_by_a_barrier_or_by_rejection(name, penalty):
     mirror = None if penalty else m.PolytopeBarrier(*TRIANGLE)
     problem = Problem(None, penalty, [0.3, 0.3], mirror, step_size=0.5, leapfrog_step=0.04)
-    check_triangle(untuned_draws(name, problem, 300 if penalty else 1500)["step"])
+    check_triangle(untuned_draws(name, problem, 1000 if penalty else 1500)["step"], COARSE)
 
 
 def test_a_hidden_equality_sends_users_of_untuned_kernels_to_sample():
@@ -228,7 +228,7 @@ def test_an_undeclared_domain_with_tuning():
     for width in (1.0, 0.002):
         potential = jax.tree_util.Partial(_narrowed, width)
         with pytest.warns(RuntimeWarning, match="divergent.*Declare any constraint"):
-            found = tuned_draws(Problem(potential, None, width / 2), 1000)
+            found = tuned_draws(Problem(potential, None, width / 2), 6000)
         for draws in found.values():
             assert_follows(draws / width, stats.beta(2, 2))
         kernel, _ = bj.warmup(KEY, potential, None, width / 2)

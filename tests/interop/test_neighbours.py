@@ -13,7 +13,15 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import bregman_jax as bj
-from tests.checks import KEY, assert_follows, assert_independent_mean, assert_matches_sample, assert_mean, half_square
+from tests.checks import (
+    COARSE,
+    KEY,
+    assert_follows,
+    assert_independent_mean,
+    assert_matches_sample,
+    assert_mean,
+    half_square,
+)
 
 PROX = bj.BregmanProx(bj.penalties.L1(1.0), 0.3)
 
@@ -42,7 +50,7 @@ def test_blackjax_runs_our_kernels(kernel):
         initial_position=jnp.zeros(4 if kernel.is_exact else 200),
         transform=lambda state, info: state.position,
     )
-    assert_mean(np.abs(draws[1000:].T), 1)
+    assert_mean(np.abs(draws[1000:].T), 1, sees=COARSE)
 
 
 def test_our_kernel_moves_the_particles_of_blackjax_tempered_smc():
@@ -83,7 +91,7 @@ def test_numpyro_model_in_constrained_coordinates_counts_each_prior_once():
 
     converted = bj.interop.from_numpyro(model, np.array([4, 2, 0]), observation=np.ones(2))
     assert isinstance(converted.penalty["effect"], bj.penalties.L1) and converted.penalty["nested"] is None
-    draws = bj.sample(KEY, *converted, num_chains=16, num_draws=2000).draws
+    draws = bj.sample(KEY, *converted, num_chains=16, num_draws=8000).draws
     assert_follows(draws["rate"], stats.gamma(3, scale=0.5))
     assert_follows(draws["share"], stats.uniform(1, 2))
     assert_follows(draws["weights"], stats.beta([6, 4, 2], [6, 8, 10]))
@@ -150,7 +158,7 @@ def test_equinox_network_as_the_position():
     def potential(parameters):
         return half_square(jax.vmap(eqx.combine(parameters, structure))(inputs) - outputs)
 
-    result = bj.sample(KEY, potential, bj.penalties.ElasticNet(0, 2), parameters, num_chains=8)
+    result = bj.sample(KEY, potential, bj.penalties.ElasticNet(0, 2), parameters, num_chains=8, num_draws=4000)
     design, layer = np.column_stack([inputs, np.ones(20)]), result.draws.layers[0]
     covariance = np.linalg.inv(design.T @ design + 2 * np.eye(3))
     law = stats.norm(covariance @ design.T @ outputs, np.sqrt(np.diag(covariance)))

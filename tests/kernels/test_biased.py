@@ -114,14 +114,15 @@ def test_long_run_matches_the_surrogate_with_a_bias_that_shrinks(build, has_pena
 
 def test_entropy_map_reports_in_the_users_coordinates():
     kernel = bj.hrlmc(lambda x: jnp.sum(x - 5 * jnp.log(x)), m.Entropy(), 0.005)
-    result = bj.run(KEY, kernel, 6.0, num_chains=64, num_draws=200, num_warmup=1000, thin=200)
+    result = bj.run(KEY, kernel, 6.0, num_chains=128, num_draws=200, num_warmup=4000, thin=1000)
     assert_follows(result.draws, stats.gamma(6))
 
 
 def test_schedule_follows_the_step_count_across_runs():
     schedule = optax.piecewise_constant_schedule(0.5, {3: 0.0})
     first = bj.run(KEY, bj.ula(None, schedule), 0.0, num_draws=2)
-    path = np.append(first.draws, bj.run(KEY, first.kernel, state=first.state, num_draws=3).draws)
+    with pytest.warns(RuntimeWarning, match="schedule.*by step 3"):
+        path = np.append(first.draws, bj.run(KEY, first.kernel, state=first.state, num_draws=3).draws)
     assert (np.diff(path) != 0).tolist() == [True, True, False, False]
 
 

@@ -87,7 +87,7 @@ def test_scaled_kicks_keep_the_energy_of_a_gaussian():
 
 def test_jitter_is_shared_by_chains_and_keeps_the_mean_length():
     kernel = bj.mirror_hmc(half_square, None, None, 0.15, 10, jitter=0.5)
-    result = bj.run(KEY, kernel, 0.0, num_chains=8, num_draws=1000)
+    result = bj.run(KEY, kernel, 0.0, num_chains=32, num_draws=1000)
     steps = result.info.num_integration_steps
     assert (steps == steps[0]).all() and steps.min() <= 6 and steps.max() == 15
     assert_allclose(steps.mean(), 10.5, atol=0.05)
@@ -112,7 +112,7 @@ def test_gibbs_sweep_changes_weight_and_data_without_stale_values_or_retracing()
 
     start = bj.mirror_hmc(None, None, None, 1, 1).init(0.0)
     chains = jax.vmap(lambda key: jax.lax.scan(sweep, start, jax.random.split(key, 3000))[1])
-    draws = jax.jit(chains)(jax.random.split(KEY, 32))[:, 100:]
+    draws = jax.jit(chains)(jax.random.split(KEY, 256))[:, 100:]
     assert len(traces) == 1
     assert_follows(np.abs(draws), stats.lomax(6, scale=6))
 

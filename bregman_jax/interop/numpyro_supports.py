@@ -1,0 +1,89 @@
+"""The constraint that stands for a NumPyro distribution's support. What is not listed here is refused."""
+
+from typing import Any
+
+import numpy as np
+
+from bregman_jax.penalties import Box, NonNegative, Penalty, Simplex
+from bregman_jax.penalties.circle import Circle
+
+# By exact class: a subclass, as the circle is of the interval, may mean something else.
+_INTERVALS = {
+    *("_Real", "_Interval", "_OpenInterval", "_UnitInterval", "_LessThan", "_LessThanEq"),
+    *("_GreaterThan", "_GreaterThanEq", "_Positive", "_Nonnegative", "_SoftplusPositive"),
+}
+
+
+def base_support(distribution: Any) -> Any:
+    """The support without the wrappers that only group coordinates."""
+    from numpyro.distributions import constraints
+
+    support = distribution.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
+def kind_of_support(distribution: Any) -> str | None:
+    """One of "interval", "simplex" and "circle", or None."""
+    kind = type(base_support(distribution))
+    if not kind.__module__.startswith("numpyro."):
+        return None
+    return (
+        "interval" if kind.__name__ in _INTERVALS else {"_Simplex": "simplex", "_Circular": "circle"}.get(kind.__name__)
+    )
+
+
+def _innermost(distribution: Any) -> Any:
+    return _innermost(distribution.base_dist) if hasattr(distribution, "base_dist") else distribution
+
+
+def supports_within(distribution: Any) -> list[Any]:
+    """Its support, and those of its components if it is a mixture."""
+    parts = getattr(_innermost(distribution), "component_distributions", [])
+    return [distribution.support, *(support for part in parts for support in supports_within(part))]
+
+
+def _interval(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+    support = base_support(distribution)
+    return np.asarray(getattr(support, "lower_bound", -np.inf)), np.asarray(getattr(support, "upper_bound", np.inf))
+
+
+def _check_mixture(name: str, mixture: Any) -> None:
+    """Unless told otherwise, NumPyro gives a mixture the support of its first component."""
+    parts = getattr(mixture, "component_distributions", [])
+    for part in parts:
+        _check_mixture(name, _innermost(part))
+    if not parts or kind_of_support(mixture) != "interval":
+        return
+    ends = np.array(np.broadcast_arrays(*(end for part in parts for end in _interval(part))))
+    lowers, uppers = np.sort(ends[::2], axis=0), np.sort(ends[1::2], axis=0)
+    problem = None
+    if np.any(lowers[1:] > uppers[:-1]):
+        problem = "A chain cannot cross the gap between them; give each component a site of its own."
+    elif mixture.support is not getattr(mixture, "_support", None) and np.any(ends[:2] != [lowers[0], uppers[-1]]):
+        problem = "Give the mixture their union as support=."
+    if problem:
+        supports = ", ".join(str(part.support) for part in parts)
+        raise ValueError(f"Site {name!r} is a mixture whose components' supports differ ({supports}). {problem}")
+
+
+def check_support(name: str, distribution: Any) -> None:
+    """Refuse a latent site that no constraint stands for."""
+    if kind_of_support(distribution) is None:
+        raise ValueError(
+            f"Site {name!r} has the support {base_support(distribution)}; "
+            "only real, bounded, circular and simplex sites are handled."
+        )
+    _check_mixture(name, _innermost(distribution))
+
+
+def constraint_of(distribution: Any) -> Penalty | None:
+    """The constraint for a latent site that has passed `check_support`."""
+    kind = kind_of_support(distribution)
+    if kind != "interval":
+        return Simplex() if kind == "simplex" else Circle()
+    lower, upper = _interval(distribution)
+    if np.all(upper == np.inf) and (np.all(lower == 0) or np.all(lower == -np.inf)):
+        return NonNegative() if np.all(lower == 0) else None
+    return Box(lower, upper)
