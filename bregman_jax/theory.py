@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import as_bounds, as_count, as_parameter
+from bregman_jax._core.linalg import in_float64
 from bregman_jax._core.trees import parts_of
 from bregman_jax.mirrors import MirrorMap, SeparableMirrorMap
 from bregman_jax.penalties import Penalty
@@ -93,7 +94,7 @@ def _steepest_secant(
     shape = np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves((lower, upper, mirror, parts))))
     lower, upper = np.broadcast_to(lower, shape), np.broadcast_to(upper, shape)
     steepest = np.full(shape, -np.inf)
-    with jax.enable_x64(True):
+    with in_float64():
         evaluate = jax.jit(jax.vmap(lambda x: (numerator(x), mirror.grad(x))))
         for _ in range(_NUM_ZOOMS):
             grid = np.linspace(lower, upper, _GRID_SIZE)
@@ -185,7 +186,7 @@ def mirror_wasserstein(mirror: SeparableMirrorMap, a: Any, b: Any) -> np.ndarray
     a, b = as_parameter(a, "a"), as_parameter(b, "b")
     if min(a.ndim, b.ndim) == 0 or min(a.size, b.size) == 0 or a.shape[1:] != b.shape[1:]:
         raise ValueError(f"a and b must have shape (draw, ...) and agree after it; got {a.shape} and {b.shape}.")
-    with jax.enable_x64(True):
+    with in_float64():
         a, b = (np.sort(jax.vmap(mirror.grad)(sample), axis=0) for sample in (a, b))
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
         raise ValueError("a and b must lie strictly inside the mirror map's domain.")

@@ -18,6 +18,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
+import jax.export  # noqa: E402  (older versions do not load it by themselves)
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import os
 import subprocess
 import sys
@@ -9,19 +10,33 @@ import pytest
 import bregman_jax
 from bregman_jax.__main__ import main
 
-LAYERS = ["polytopes", "mirrors", "penalties", "prox", "kernels", "adaptation", "diagnostics", "running"]
-LAYERS += ["theory", "plot", "interop"]
+LAYERS = ["_core", "mirrors", "penalties", "prox", "polytopes", "kernels", "adaptation", "diagnostics", "checkpoints"]
+LAYERS += ["running", "interop", "theory", "plot"]
+ROOT = Path(bregman_jax.__file__).parent
 
 
-def test_imports_point_up_the_layers_only():
-    root = Path(bregman_jax.__file__).parent
-    for path in set(root.rglob("*.py")) - set(root.glob("__*.py")):
-        layer = path.relative_to(root).parts[0].removesuffix(".py")
-        level = -1 if layer.startswith("_") else LAYERS.index(layer)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bregman_jax"):
-                layer = [*node.module.split("."), "the package itself"][1]
-                assert layer.startswith("_") or LAYERS.index(layer) <= level, (path, node.module)
+def imports_of(path):
+    """The files of the package that this one imports, wherever it does so."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("bregman_jax"):
+            base = ROOT.joinpath(*node.module.split(".")[1:])
+            for alias in node.names:
+                candidates = base / f"{alias.name}.py", base.with_suffix(".py"), base / "__init__.py"
+                yield next(filter(Path.exists, candidates))
+
+
+IMPORTS = {path: set(imports_of(path)) for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("__*.py"))}
+
+
+def test_each_folder_imports_only_from_those_before_it():
+    def level(path):
+        return LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+
+    assert [(path, used) for path in IMPORTS for used in IMPORTS[path] if level(used) > level(path)] == []
+
+
+def test_no_imports_form_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(IMPORTS)
 
 
 def test_importing_changes_no_setting_starts_no_backend_and_loads_no_extra():

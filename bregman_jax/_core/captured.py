@@ -64,7 +64,7 @@ def _fingerprint(value: Any) -> Any:
     if isinstance(value, Opaque):
         return hash(value)
     has_parts = hasattr(value, "__dict__") or isinstance(value, types.MethodType)
-    if isinstance(value, types.FunctionType | types.ModuleType | type | jax.Array) or not has_parts:
+    if isinstance(value, types.FunctionType | types.ModuleType | type | jax.Array | jax.core.Tracer) or not has_parts:
         with contextlib.suppress(TypeError):
             return _Identity(value)
     return type(value)
@@ -73,6 +73,7 @@ def _fingerprint(value: Any) -> Any:
 class _Identity:
     def __init__(self, value: Any) -> None:
         self._reference = weakref.ref(value)
+        self.is_tracer = isinstance(value, jax.core.Tracer)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self._reference() is other._reference() is not None
@@ -174,6 +175,7 @@ class Captured(Opaque):
 
     def __init__(self, roots: tuple[Any, ...]) -> None:
         self._values = _read(roots)
+        self.has_tracers = any(isinstance(value, _Identity) and value.is_tracer for value in self._values.values())
         self._written: set[Path] = set()
         self._is_outdated = False
 

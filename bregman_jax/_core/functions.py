@@ -12,7 +12,7 @@ import numpy as np
 from bregman_jax._core.captured import Captured
 from bregman_jax._core.containers import call_with_containers
 from bregman_jax._core.conversion import as_traced_data, is_table
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, is_concrete
 from bregman_jax._core.labels import check_axis_labels, labels_of
 from bregman_jax._core.linalg import full_precision
 
@@ -133,6 +133,12 @@ class Function(eqx.Module):
 
 def is_function(node: Any) -> bool:
     return isinstance(node, Function)
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether the tree holds a traced value, or a function in it encloses one."""
+    functions = filter(is_function, jax.tree.leaves(tree, is_leaf=is_function))
+    return not is_concrete(tree) or any(fn.captured.has_tracers or is_traced(fn.unwrapped()) for fn in functions)
 
 
 def up_to_date(tree: PyTree) -> PyTree:

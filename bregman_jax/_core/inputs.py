@@ -20,6 +20,11 @@ def is_concrete(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def array_module(*trees: PyTree) -> Any:
+    """NumPy for values on the host, where it compiles nothing, and `jax.numpy` for traced ones."""
+    return np if is_concrete(*trees) else jnp
+
+
 def as_parameter(
     value: Any,
     name: str,

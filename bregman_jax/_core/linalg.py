@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 
 
@@ -14,6 +15,11 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 def full_precision() -> AbstractContextManager[None]:
     """The same for the products in a user's code, unless the user chose a precision."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
+def in_float64() -> AbstractContextManager[None]:
+    """A context with 64-bit numbers, which was experimental before JAX 0.8."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)  # type: ignore[union-attr]
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:

@@ -13,7 +13,8 @@ def varying_like(tree: PyTree, reference: PyTree) -> PyTree:
     """The same values, marked as differing between devices wherever a leaf of `reference` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    never = jnp.any(jnp.stack([jnp.zeros_like(leaf, bool, shape=()) for leaf in jax.tree.leaves(reference)]))
+    leaves = [leaf for leaf in jax.tree.leaves(reference) if isinstance(leaf, jax.Array)]
+    never = jnp.any(jnp.stack([jnp.asarray(False), *(jnp.zeros_like(leaf, bool, shape=()) for leaf in leaves)]))
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 
 
@@ -27,12 +28,22 @@ def while_loop(is_unfinished: Callable[[Any], Any], body: Callable[[Any], Any], 
     return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), varying_like(start, start))
 
 
+def cond(flag: jax.Array, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`if_true()` or `otherwise`. Under `vmap` the branch is still skipped if no member of the batch needs it."""
+
+    def chosen() -> PyTree:
+        pairs = jax.tree.map(lambda new, old: jnp.where(flag, new, old), if_true(), otherwise)
+        return varying_like(pairs, (flag, otherwise))
+
+    return jax.lax.cond(batch_maximum(flag), chosen, lambda: varying_like(otherwise, (flag, otherwise)))
+
+
 @jax.custom_batching.custom_vmap
-def in_any_lane(flag: jax.Array) -> jax.Array:
-    """The flag; under `vmap`, whether any member of the batch has it, so that `cond` can still skip a branch."""
-    return flag
+def batch_maximum(value: jax.Array) -> jax.Array:
+    """The value; under `vmap`, its largest over the batch. Control flow that depends on this needs no masking."""
+    return value
 
 
-@in_any_lane.def_vmap
-def _in_any_lane_of_batch(size: int, is_batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return in_any_lane(jnp.any(flags)), False
+@batch_maximum.def_vmap
+def _batch_maximum_rule(size: int, is_batched: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
+    return batch_maximum(jnp.max(values, axis=0) if is_batched[0] else values), False

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.captured import Captured, Opaque
-from bregman_jax._core.inputs import PyTree, as_position
+from bregman_jax._core.inputs import PyTree, as_position, is_concrete
 from bregman_jax._core.linalg import full_precision
-from bregman_jax._core.trees import dtype_of
+from bregman_jax._core.trees import dtype_of, shaped_like
 
 
 def _cast(values: list[Any], like: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
@@ -20,17 +20,28 @@ def _cast(values: list[Any], like: list[jax.ShapeDtypeStruct]) -> list[jax.Array
 
 
 def _outline(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype), tree)
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(
+            leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        ),
+        tree,
+    )
+
+
+def _trace(source: Callable[[PyTree], PyTree], position: PyTree) -> Any:
+    with full_precision(), Captured((source,)).watching((source,)):
+        # A new wrapper, or JAX would hand back an earlier trace of `source`.
+        return jax.make_jaxpr(lambda x: source(x), return_shape=True)(position)
 
 
 class Recording(Opaque):
     """The operations of a function. Two recordings are equal if they would compile to the same code."""
 
     def __init__(self, source: Callable[[PyTree], PyTree], position: PyTree) -> None:
-        self.source, self.position = source, _outline(position)
-        with full_precision(), Captured((source,)).watching((source,)):
-            # A new wrapper, or JAX would hand back an earlier trace of `source`.
-            closed, output = jax.make_jaxpr(lambda x: source(x), return_shape=True)(self.position)
+        self.position = _outline(position)
+        closed, output = _trace(source, self.position)
+        # A traced value must not outlive its transformation.
+        self.source = source if is_concrete(closed.consts) else None
         self._jaxpr, self._output = closed.jaxpr, jax.tree.structure(output)
         self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
         self._constant_types = _outline(self.constants)
@@ -42,7 +53,15 @@ class Recording(Opaque):
 
     def evaluate(self, constants: list[Any], position: PyTree) -> PyTree:
         inputs = _cast(jax.tree.leaves(position), jax.tree.leaves(self.position))
-        outputs = jax.core.eval_jaxpr(self._jaxpr, _cast(constants, self._constant_types), *inputs)
+        constants = _cast(constants, self._constant_types)
+        try:
+            outputs = jax.core.eval_jaxpr(self._jaxpr, constants, *inputs)
+        except (TypeError, ValueError):
+            if self.source is None or not jax.sharding.get_abstract_mesh().manual_axes:
+                raise
+            # Under shard_map, operations must say where values come to differ between devices.
+            on_mesh = _trace(self.source, shaped_like(self.position, inputs))[0]
+            outputs = jax.core.eval_jaxpr(on_mesh.jaxpr, constants, *inputs)
         return jax.tree.unflatten(self._output, outputs)
 
     def __hash__(self) -> int:
@@ -52,6 +71,10 @@ class Recording(Opaque):
         return isinstance(other, Recording) and self._digest == other._digest
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.source is None:
+            raise TypeError(
+                "This function enclosed a traced value, so it cannot be pickled. Pass its data with Partial."
+            )
         return Recording, (self.source, self.position)
 
     def __deepcopy__(self, memo: Any) -> "Recording":

@@ -1,5 +1,6 @@
 """Pytree helpers: pairing leaves with the penalties or maps that apply to them, naming them, and arithmetic."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.linalg import matmul
 
 
@@ -72,19 +73,22 @@ def coordinate_names(position: PyTree) -> list[str]:
     ]
 
 
-def named_arrays(tree: PyTree, prefix: str) -> dict[str, np.ndarray]:
-    """The leaves, by their paths."""
-    return {prefix + jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def from_named_arrays(arrays: dict[str, np.ndarray], like: PyTree, prefix: str) -> PyTree:
-    """The inverse of `named_arrays`."""
-    return jax.tree.map_with_path(lambda path, _: arrays[prefix + jax.tree_util.keystr(path)], like)
-
-
-def flatten_chains(tree: PyTree) -> np.ndarray:
+def flatten_chains(tree: PyTree) -> Any:
     """One row for each chain."""
-    return np.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
+    return array_module(tree).concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
+
+
+def flatten(tree: PyTree) -> Any:
+    """All coordinates in one vector."""
+    return array_module(tree).concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])
+
+
+def split_like(flat: Any, shapes: Any) -> list[Any]:
+    """Cut the last axis into arrays of these shapes."""
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    return [
+        flat[..., a:b].reshape((*flat.shape[:-1], *shape)) for a, b, shape in zip(ends, ends[1:], shapes, strict=False)
+    ]
 
 
 def all_finite(tree: PyTree) -> jax.Array:
@@ -102,3 +106,8 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def add_scaled(tree: PyTree, scale: Any, other: PyTree) -> PyTree:
     """tree + scale · other."""
     return jax.tree.map(lambda a, b: a + scale * b, tree, other)
+
+
+def num_bytes(tree: PyTree) -> int:
+    """The size of the arrays in a tree."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

@@ -1,1 +1,1 @@
-"""Warm-up on the host: the choice of kernel and the tuning of its parameters."""
+"""Warm-up in pure JAX: one tuned quantity a file, composed in `warmup`."""

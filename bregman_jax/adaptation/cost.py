@@ -1,11 +1,10 @@
-"""What the parts of a step cost. Unlike timings, these counts are the same on every run and backend."""
+"""What the parts of a step cost, which decides the metric's forms and the substeps before the run.
+
+Unlike timings, these counts repeat. XLA's own estimate counts a loop's body once, and some backends lack it.
+"""
 
 import math
 from typing import Any
-
-import numpy as np
-
-from bregman_jax.kernels.metric import Metric
 
 # The unit is one operation of a matrix product; anything else runs further below the peak rate.
 _ELEMENTWISE = 2
@@ -45,7 +44,6 @@ def count_flops(jaxpr: Any) -> float:
     return float(sum(map(_operations, jaxpr.eqns)))
 
 
-def substep_flops(metric: Metric, has_mirror: bool) -> float:
+def substep_flops(size: int, is_dense: bool, has_mirror: bool) -> float:
     """The same for a drift and a kick by a separable envelope."""
-    products = 4 * np.size(metric.dense) if metric.dense is not None else 8 * np.size(metric.directions)
-    return _LAUNCH + products + metric.scale.size * _SPECIAL_FUNCTION * (10 if has_mirror else 1)
+    return _LAUNCH + 4 * size**2 * is_dense + size * _SPECIAL_FUNCTION * (10 if has_mirror else 1)

@@ -1,163 +1,214 @@
-"""Fitting HMC's metric to a window of points and forces.
+"""The metric, fitted to a window of points and forces.
 
-The inverse mass matrix is the geometric mean of the points' covariance and the inverse of the forces'
-covariance. For a Gaussian that is exact as soon as the points span the space, however badly they have
-mixed, so it is learnt much faster than a covariance.
+The inverse mass matrix is the geometric mean of the points' covariance and the inverse of the forces' covariance.
+For a Gaussian that is exact as soon as the points span the space, however badly they have mixed, so it is learnt
+much faster than a covariance.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 
+from bregman_jax._core.linalg import matmul
+from bregman_jax._core.loops import cond, fori_loop
+from bregman_jax.adaptation.window import centered
 from bregman_jax.kernels.metric import Metric
 
-_SMALL_SIZE = 64
+FORMS = ("diagonal", "low_rank", "dense")
+SMALL_SIZE = 64
+RANK = 16
 _MAX_DENSE_SIZE = 1024
-_RANK = 16
 _MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
 _STEP_OVERHEAD = 500  # a leapfrog step without a potential takes as long as this many flops for each coordinate
+_MARGIN = 1.1  # by which a dearer form must win
 
 
-def _is_always_dense(size: int, gradient_flops: float) -> bool:
-    """Where its products add little to a step, every metric is stored dense, as a change of form recompiles."""
-    return size <= _SMALL_SIZE or (size <= _MAX_DENSE_SIZE and 4 * size**2 <= gradient_flops / 12)
+class Choice(NamedTuple):
+    """The forms that warm-up compares, which fix the metric's shapes before the run."""
+
+    forms: tuple[str, ...]
+    costs: tuple[float, ...]
+    """Of a leapfrog step with each."""
+    switches: bool
+    """Whether steps skip the products that the winner does not need."""
+    has_walls: bool
+
+    def dense_rows(self, size: int) -> int:
+        """The draws that a dense metric needs."""
+        return round(2.5 * size + 10) if "dense" in self.forms else 0
 
 
-class Shape(NamedTuple):
-    """A metric's square root, diag(scale) · (I + directions · diag(stretches) · directionsᵀ)."""
-
-    scale: np.ndarray
-    directions: np.ndarray
-    stretches: np.ndarray
-
-    @classmethod
-    def diagonal(cls, scale: np.ndarray) -> "Shape":
-        return cls(scale, np.zeros((len(scale), 0)), np.zeros(0))
-
-    @property
-    def rank(self) -> int:
-        return len(self.stretches)
-
-    def _stretch(self, rows: np.ndarray, power: int) -> np.ndarray:
-        return rows + (rows @ self.directions * ((1 + self.stretches) ** power - 1)) @ self.directions.T
-
-    def whiten_points(self, points: np.ndarray) -> np.ndarray:
-        return self._stretch(points / self.scale, -1)
-
-    def whiten_forces(self, forces: np.ndarray) -> np.ndarray:
-        return self._stretch(forces * self.scale, 1)
-
-    def marginal_scale(self) -> np.ndarray:
-        """How far each coordinate moves in unit time."""
-        return self.scale * np.sqrt(np.maximum(1 + self.directions**2 @ ((1 + self.stretches) ** 2 - 1), 1e-12))
-
-    def to_metric(self, gradient_flops: float) -> Metric:
-        size = len(self.scale)
-        if _is_always_dense(size, gradient_flops) or self.rank > _RANK:
-            return Metric(self.scale, dense=self._stretch(np.eye(size), 1))
-        return Metric(self.scale, None, self.directions, self.stretches) if self.rank else Metric(self.scale)
-
-    def cost_per_step(self, gradient_flops: float) -> float:
-        size = len(self.scale)
-        is_dense = _is_always_dense(size, gradient_flops) or self.rank > _RANK
-        products = 4 * size if is_dense else 8 * self.rank
-        return _STEP_OVERHEAD + gradient_flops / size + products
+def choose(name: str | None, size: int, gradient_flops: float, has_walls: bool, is_product: bool) -> Choice:
+    """`name` is the user's `metric`; `is_product` says that the coordinates are known to be independent."""
+    if name is not None and (not isinstance(name, str) or name not in FORMS):
+        raise ValueError(f"metric must be None or one of {FORMS}; got {name!r}.")
+    if name is not None or size == 1 or is_product:
+        return Choice((name or "diagonal",), (1.0,), False, has_walls)
+    forms = FORMS[: 2 if size > _MAX_DENSE_SIZE else 3] if size > SMALL_SIZE else FORMS[::2]
+    # A switch costs a little itself, and walls are whitened once only if there is none.
+    switches = size > SMALL_SIZE and not has_walls and (size > _MAX_DENSE_SIZE or 4 * size**2 > gradient_flops / 8)
+    products = {"diagonal": 0, "low_rank": 8 * RANK, "dense": 4 * size}
+    costs = [_STEP_OVERHEAD + gradient_flops / size + switches * products[form] for form in forms]
+    return Choice(forms, tuple(float(np.round(cost / costs[0], 1)) for cost in costs), switches, has_walls)
 
 
-def _centered(rows: np.ndarray) -> np.ndarray:
-    return rows - rows.mean(axis=0)
+def init(choice: Choice, scale: Any) -> Metric:
+    """The diagonal metric with this scale, in the shapes of the choice."""
+    size, dtype = len(scale), scale.dtype
+    dense = np.eye(size, dtype=dtype) if "dense" in choice.forms else None
+    if choice.switches or choice.forms[-1] == "low_rank":
+        rank = min(RANK, size)
+        low_rank = np.zeros((size, rank), dtype), np.zeros(rank, dtype)
+        return Metric(scale, dense, *low_rank, np.int32(0) if choice.switches else None)
+    return Metric(scale, dense)
 
 
-def _leading_directions(rows: np.ndarray, count: int) -> np.ndarray:
-    """Approximate principal axes, leading first, by subspace iteration from the rows themselves."""
-    basis = rows[np.linspace(0, len(rows) - 1, min(count + 8, *rows.shape)).astype(int)].T
-    for _ in range(4):
-        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
-    projected = rows @ basis
-    return (basis @ np.linalg.eigh(projected.T @ projected)[1][:, ::-1])[:, :count]
+class Fit(NamedTuple):
+    """A metric, and the target as seen through it."""
+
+    metric: Metric
+    slowest: jax.Array
+    """Each point's coordinate along the widest direction."""
+    widest: jax.Array
+    """The spread in that direction."""
+    curvature: jax.Array
+    """The mean curvature of V, which is the mean square of the whitened force."""
 
 
-def _fit_diagonal(points: np.ndarray, forces: np.ndarray, previous: np.ndarray, growth: float) -> Shape:
-    spread, stiffness = points.std(axis=0), forces.std(axis=0)
-    scale = spread / np.sqrt(np.maximum(spread * stiffness, growth**-2))
-    # A coordinate that has not moved may have steps below its floating-point spacing.
-    return Shape.diagonal(np.where(spread > 0, scale, previous * (growth if spread.any() else 1)))
+def marginal_scale(metric: Metric) -> jax.Array:
+    """How far each coordinate moves in unit time."""
+    if metric.dense is not None:
+        return metric.scale * jnp.sqrt(jnp.sum(metric.dense**2, axis=1))
+    if metric.directions is None:
+        return metric.scale
+    return metric.scale * jnp.sqrt(
+        jnp.maximum(1 + matmul(metric.directions**2, (1 + metric.stretches) ** 2 - 1), 1e-12)
+    )
 
 
-def _fit_correlated(points: np.ndarray, forces: np.ndarray, diagonal: Shape, rank: int, growth: float) -> Shape:
-    points, forces = diagonal.whiten_points(points), diagonal.whiten_forces(forces)
-    size = points.shape[1]
-    basis = np.eye(size)
-    if 4 * rank < size:
-        leading = [_leading_directions(rows, rank) for rows in (points, forces)]
-        basis = np.linalg.qr(np.column_stack(leading))[0]
-        points, forces = points @ basis, forces @ basis
-    ridge = 1e-9 * np.eye(basis.shape[1])
-    variances, axes = np.linalg.eigh(points.T @ points / len(points) + ridge)
-    root = axes * np.sqrt(np.maximum(variances, 1e-12))
-    stiffness, rotation = np.linalg.eigh(root.T @ (forces.T @ forces / len(forces) + ridge) @ root)
-    axes, lengths, _ = np.linalg.svd(root @ rotation * np.maximum(stiffness, growth**-4) ** -0.25)
-    kept = np.argsort(-np.abs(np.log(lengths)))[:rank]
-    return Shape(diagonal.scale, basis @ axes[:, kept], lengths[kept] - 1)
+def _dense_root(rows: jax.Array, ridge: jax.Array, growth: float) -> tuple[jax.Array, jax.Array]:
+    """The metric's root and its inverse, from stacked points and forces of unit total weight.
 
-
-def slowest_direction(shape: Shape, points: np.ndarray) -> tuple[np.ndarray, float]:
-    """The linear function of the point that is widest under the metric, and its spread there.
-
-    One half of the rows finds the direction and the other measures it, so that noise does not widen it.
+    Factoring the rows, and not their covariances, halves the digits that an ill-conditioned target costs.
     """
-    white = shape.whiten_points(_centered(points))
-    half = len(white) // 2
-    direction = _leading_directions(white[:half], 1)[:, 0]
-    spread = max((white[half:] @ direction).std(), np.sqrt(np.mean(white**2)))
-    return shape._stretch(direction, -1) / shape.scale, float(spread)
+    size = rows.shape[2]
+    floor = jnp.broadcast_to(ridge * jnp.eye(size, dtype=rows.dtype), (2, size, size))
+    of_points, of_forces = jnp.linalg.qr(jnp.concatenate([rows, floor], axis=1), mode="r")
+    _, stiffness, axes = jnp.linalg.svd(matmul(of_forces, of_points.T))
+    # Where neither points nor forces were seen, the two ridges cancel and the diagonal metric stands.
+    lengths = jnp.maximum(stiffness, jnp.where(ridge > 0.01, 0, growth**-2).astype(rows.dtype))[None] ** -0.5
+    return matmul(of_points.T, axes.T) * lengths, (solve_triangular(of_points, axes.T) / lengths).T
 
 
-def _predicted_steps(shape: Shape, points: np.ndarray, forces: np.ndarray, has_walls: bool) -> float:
-    """Steps per independent draw, up to a constant: the widest spread over the leapfrog step it allows."""
-    points, forces = shape.whiten_points(points), shape.whiten_forces(forces)
-    size = points.shape[1]
-    widest = (points @ _leading_directions(points, 1)).std()
-    gram = forces.T @ forces if size < len(forces) else forces @ forces.T
+def _low_rank_root(rows: jax.Array, growth: float) -> tuple[jax.Array, jax.Array]:
+    """The directions that depart most from the identity, and their lengths."""
+    _, count, size = rows.shape
+    basis = jnp.eye(size, dtype=rows.dtype)
+    if size > 2 * RANK:
+        # Subspace iteration finds where the points are widest, and where the forces are.
+        def iterate(_: int, bases: jax.Array) -> jax.Array:
+            return jnp.linalg.qr(matmul(rows.mT, matmul(rows, bases)))[0]
+
+        bases = fori_loop(4, iterate, rows[:, np.linspace(0, count // 2 - 1, RANK).astype(int)].mT)
+        basis = jnp.linalg.qr(jnp.concatenate(list(bases), axis=1))[0]
+    axes, lengths, _ = jnp.linalg.svd(_dense_root(matmul(rows, basis), jnp.asarray(1e-5, rows.dtype), growth)[0])
+    kept = jax.lax.top_k(jnp.abs(jnp.log(lengths)), min(RANK, size))[1]
+    return matmul(basis, axes[:, kept]), lengths[kept]
+
+
+def _assess(rows: jax.Array, has_walls: bool) -> tuple[jax.Array, ...]:
+    """For whitened points and forces: the steps per independent draw that their second half predicts, up to a
+    constant, and then the last three fields of `Fit`."""
+    (points, forces), half = rows, rows.shape[1] // 2
+    seen, size = points[half:], rows.shape[2]
+
+    def iterate(_: int, direction: jax.Array) -> jax.Array:
+        direction = matmul(matmul(seen, direction), seen)
+        return direction * jax.lax.rsqrt(jnp.sum(direction**2) + 1e-30)
+
+    slowest = matmul(points, fori_loop(12, iterate, seen[0] + seen[-1]))
+    # The half that did not pick the direction measures it, so that noise does not widen it.
+    widths, squares = jnp.mean(slowest[: 2 * half].reshape(2, half) ** 2, axis=1), jnp.mean(rows**2, axis=(1, 2))
+    gram = matmul(forces[half:].T, forces[half:]) if size < half else matmul(forces[half:], forces[half:].T)
     # Leapfrog's energy error grows with the sum of the squared curvatures.
-    step_rate = (np.sum(gram**2) / len(forces) ** 2) ** 0.25
-    if has_walls and size < len(points) / 2:
-        variances = np.maximum(np.linalg.eigvalsh(points.T @ points / len(points)), 1e-12)
-        step_rate += np.sqrt(np.sum(1 / variances))
-    return float(widest * step_rate)
+    rate = jnp.sum((gram / half) ** 2) ** 0.25
+    if has_walls and size < half / 2:
+        factor = jnp.linalg.cholesky(matmul(seen.T, seen) / half)
+        rate += jnp.linalg.norm(solve_triangular(factor, jnp.eye(size, dtype=rows.dtype), lower=True))
+    elif has_walls:
+        rate += jnp.sqrt(size / squares[0])
+    return jnp.sqrt(widths[1]) * rate, slowest, jnp.sqrt(jnp.maximum(widths[0], squares[0])), squares[1]
 
 
-def fit_shape(
-    points: np.ndarray, forces: np.ndarray, previous: Shape, has_walls: bool, margin: float, gradient_flops: float
-) -> Shape:
-    """Fit a diagonal, low-rank or dense metric: whichever, fitted to half the rows, does best on the rest.
+def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array, may_correlate: jax.Array) -> Fit:
+    """Fit each form to half of the stacked points and forces, and refit the best on the rest to them all.
 
-    A form other than the previous one must win by the factor `margin`.
+    The rows are centred and in the units of `old.scale`; `num_distinct` of them are not repeats.
     """
+    _, count, size = rows.shape
     # Walls confine without a force, so only the spread that was seen can be trusted.
-    growth = 1.0 if has_walls else _MAX_GROWTH
-    count, size = points.shape
+    growth = 1.0 if choice.has_walls else _MAX_GROWTH
+    spread, stiffness = jnp.sqrt(jnp.mean(rows**2, axis=1))
+    ratio = spread * jax.lax.rsqrt(jnp.maximum(spread * stiffness, growth**-2))
+    # A coordinate that has not moved may have steps below its floating-point spacing.
+    ratio = jnp.where(spread > 0, ratio, growth)
+    rows = rows * jnp.stack([1 / ratio, ratio])[:, None]
+    blank = init(choice, old.scale * ratio)
+    if choice.forms == ("diagonal",):
+        return Fit(blank, *_assess(rows, False)[1:])
 
-    def fit(rows: slice, rank: int) -> Shape:
-        some_points, some_forces = _centered(points[rows]), _centered(forces[rows])
-        diagonal = _fit_diagonal(some_points, some_forces, previous.scale, growth)
-        return _fit_correlated(some_points, some_forces, diagonal, rank, growth) if rank else diagonal
+    # Each correlated form is fitted twice: to the first half, and to all.
+    weights = np.stack([np.sqrt((np.arange(count) < count // 2) / (count // 2)), np.full(count, count**-0.5)])
+    weighted = rows[None] * weights[:, None, :, None].astype(rows.dtype)
+    may_correlate &= jnp.all(spread > 0)
+    unwhitened, is_forced = jnp.stack([rows, rows]), len(choice.forms) == 1
+    metrics, views, is_ready = [blank], [rows[None]], [jnp.asarray(True)]
 
-    ranks = [0]
-    if size > _SMALL_SIZE and count > 8 * _RANK:
-        ranks.append(_RANK)
-    if 1 < size <= _MAX_DENSE_SIZE and count > 3 * size + 10:
-        ranks.append(size)
-    if math.isinf(margin) and size > _SMALL_SIZE:
-        ranks = [0]
-    if len(ranks) == 1 or not points.std(axis=0).all():
-        return fit(slice(None), 0)
-    training, held_out = slice(0, count // 2), slice(count // 2, None)
-    held_points, held_forces = _centered(points[held_out]), _centered(forces[held_out])
-    costs = []
-    for rank in ranks:
-        shape, keeps_form = fit(training, rank), rank == previous.rank or _is_always_dense(size, gradient_flops)
-        steps = _predicted_steps(shape, held_points, held_forces, has_walls)
-        costs.append(steps * shape.cost_per_step(gradient_flops) * (1 if keeps_form else margin))
-    return fit(slice(None), ranks[int(np.argmin(costs))])
+    if "low_rank" in choice.forms:
+        rank = min(RANK, size)
+
+        def low_rank() -> tuple[jax.Array, ...]:
+            directions, lengths = jax.vmap(lambda some: _low_rank_root(some, growth))(weighted)
+            stretches = jnp.stack([1 / lengths, lengths], axis=1)[:, :, None] - 1
+            white = unwhitened + matmul(matmul(unwhitened, directions[:, None]) * stretches, directions[:, None].mT)
+            return white, directions[1], lengths[1] - 1
+
+        is_ready.append(may_correlate & (num_distinct > 8 * rank))
+        nothing = unwhitened, jnp.zeros((size, rank), rows.dtype), jnp.zeros(rank, rows.dtype)
+        white, directions, stretches = cond(is_ready[-1], low_rank, nothing)
+        dense = None if blank.dense is None else blank.dense + matmul(directions * stretches[None], directions.T)
+        kept: tuple[Any, Any] = (None, None) if blank.directions is None else (directions, stretches)
+        metrics.append(Metric(blank.scale, dense, *kept, np.int32(1) if choice.switches else None))
+        views.append(white)
+
+    if "dense" in choice.forms:
+        has_enough = num_distinct >= choice.dense_rows(size)
+
+        def full() -> tuple[jax.Array, jax.Array]:
+            ridge = jnp.where(has_enough, 1e-5, 0.3).astype(rows.dtype)
+            root, inverse = jax.vmap(lambda some: _dense_root(some, ridge, growth))(weighted)
+            return matmul(unwhitened, jnp.stack([inverse.mT, root], axis=1)), root[1]
+
+        is_ready.append(may_correlate & (has_enough | is_forced))
+        white, dense = full() if size <= SMALL_SIZE else cond(is_ready[-1], full, (unwhitened, blank.dense))
+        metrics.append(
+            Metric(blank.scale, dense, blank.directions, blank.stretches, np.int32(2) if choice.switches else None)
+        )
+        views.append(white)
+
+    steps, *seen = jax.vmap(lambda view: _assess(view, choice.has_walls))(jnp.concatenate(views))
+    cost, fit = jnp.inf if is_forced else steps[0], Fit(blank, *(values[0] for values in seen))
+    for best in range(1, len(metrics)):
+        candidate = steps[2 * best - 1] * choice.costs[min(best, len(choice.costs) - 1)]
+        wins = is_ready[best] & (candidate * _MARGIN < cost) & jnp.isfinite(steps[2 * best])
+        new = Fit(metrics[best], *(values[2 * best] for values in seen))
+        cost, fit = jax.tree.map(lambda a, b, wins=wins: jnp.where(wins, a, b), (candidate, new), (cost, fit))
+    return fit
+
+
+def standardised(old: Metric, points: jax.Array, forces: jax.Array) -> jax.Array:
+    """The rows that `update` takes."""
+    return jax.vmap(centered)(jnp.stack([points / old.scale[None], forces * old.scale[None]]))

@@ -1,49 +1,63 @@
-"""The stages of warm-up."""
+"""The stages of warm-up, and when each has done its job. The step size is tuned throughout."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 MIN_ITERATIONS = 50
 
-
-class Stage(NamedTuple):
-    """A stretch of iterations. The step size is tuned throughout."""
-
-    learns: Literal["scales", "metric", "length", "step"]
-    share: float
-    """Of the warm-up's iterations."""
-    max_steps: int
-    margin: float = math.inf
-    """How much better another form of metric must be to replace the current one, which recompiles."""
-    settled_below: float = math.inf
-    """If the scales change by more than this factor, warm-up goes back to the settling stage."""
-
-    @property
-    def ends_in_fit(self) -> bool:
-        return self.learns in ("scales", "metric")
+# The first stages find the mass and its scales; later ones learn the metric.
+_SHARES = (1, 1, 1, 2, 2, 3, 5, 10, 4)
+MAX_STEPS = (8, 8, 8, 16, 32, 64, 128, 256, 1024, 1024)
+SETTLING, TRIAL, LAST, FINISHED = 4, 7, 8, 9
+"""SETTLING repeats while the scales change; TRIAL also tries trajectory lengths; LAST tunes the step alone."""
+_MAX_REPEATS = 40
 
 
-STAGES = (
-    *[Stage("scales", 0.02, 8)] * 3,
-    Stage("scales", 0.03, 16),
-    Stage("scales", 0.04, 32, 4.0, 3.0),
-    Stage("metric", 0.07, 64, 2.0, 10.0),
-    Stage("metric", 0.14, 128, 1.4, 10.0),
-    Stage("metric", 0.28, 256, 1.25, 10.0),
-    Stage("length", 0.26, 1024),
-    Stage("step", 0.12, 1024),
-)
-SETTLING = 4
-"""The index of the stage that is repeated while the scales keep changing."""
+class Progress(NamedTuple):
+    stage: Any
+    end: Any
+    """The iteration at which the stage ends."""
+    repeats: Any
 
 
-def default_num_warmup(num_chains: int) -> int:
-    """Pooling lets many chains warm up in fewer iterations."""
-    return max(200, round(1500 / math.sqrt(num_chains)))
+class Schedule(NamedTuple):
+    """The iterations of each stage, and whether stages are skipped and repeated as the chains converge."""
 
+    lengths: tuple[int, ...]
+    is_automatic: bool
 
-def stage_lengths(num_iterations: int) -> list[int]:
-    """The iterations of each stage."""
-    return np.diff(np.round(np.cumsum([0] + [stage.share for stage in STAGES]) * num_iterations)).astype(int).tolist()
+    @classmethod
+    def choose(cls, num_iterations: int | None, num_chains: int, dense_rows: int) -> "Schedule":
+        """`dense_rows` is the number of draws that a dense metric needs, or 0."""
+        if num_iterations is not None:
+            ends = np.round(np.cumsum([0, *_SHARES]) / sum(_SHARES) * num_iterations).astype(int)
+            return cls(tuple(np.diff(ends).tolist()), False)
+        # Pooling lets many chains warm up in fewer iterations. A common unit keeps a batch's stages aligned.
+        unit = max(4, round(24 / math.sqrt(num_chains)))
+        shares = list(_SHARES)
+        shares[TRIAL] = int(np.clip(5 * math.ceil(dense_rows / num_chains / unit / 5), shares[TRIAL], 30))
+        return cls(tuple(unit * share for share in shares), True)
+
+    def length_of(self, stage: jax.Array) -> jax.Array:
+        return jnp.asarray((*self.lengths, 0), np.int32)[stage]
+
+    def init(self) -> Progress:
+        return Progress(np.int32(0), np.int32(self.lengths[0]), np.int32(0))
+
+    def update(self, progress: Progress, change: jax.Array, gain: jax.Array) -> Progress:
+        """Go on from a stage that changed a scale by up to `change`, and cut a path's steps by the factor `gain`."""
+        stage, repeats = progress.stage, progress.repeats
+        following = stage + 1
+        if self.is_automatic:
+            following = jnp.where((stage > 0) & (stage < SETTLING) & (change < 1.5), SETTLING, following)
+            following = jnp.where((stage == SETTLING + 1) & (change < 1.3) & (gain < 1.2), TRIAL, following)
+            may_repeat = (stage >= SETTLING) & (stage < LAST) & (repeats < _MAX_REPEATS)
+            is_unsettled = may_repeat & (change > jnp.where(stage == SETTLING, 3, 10))
+            is_improving = may_repeat & (stage == TRIAL) & (gain > 2)
+            following = jnp.where(is_unsettled, SETTLING, jnp.where(is_improving, TRIAL, following))
+            repeats = jnp.where(is_unsettled | is_improving, repeats + jnp.where(stage == SETTLING, 1, 10), repeats)
+        return Progress(following, progress.end + self.length_of(following), repeats)

@@ -1,37 +1,40 @@
-"""Stochastic approximation of the step size that gives a target acceptance rate."""
+"""The step size that gives a target acceptance rate.
 
-import math
-from typing import NamedTuple
+Robbins–Monro on the log step, with a gain that falls only when the error changes sign (Kesten's rule). It therefore
+crosses many orders of magnitude quickly, and still settles.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._core.inputs import array_module
 
 
-class StepSizeSearch(NamedTuple):
-    """Robbins–Monro on the log step, whose gain falls only when the error changes sign (Kesten's rule).
+class StepSize(NamedTuple):
+    log_step: Any
+    log_average: Any
+    num_reversals: Any
+    last_error: Any
+    num_updates: Any
 
-    It therefore crosses many orders of magnitude quickly, and still settles.
-    """
 
-    log_step: float
-    log_average: float
-    num_reversals: float = 0.0
-    last_error: float = 0.0
-    num_updates: float = 0.0
+def init(step_size: Any, num_reversals: Any = 0) -> StepSize:
+    """Start at this step. With some reversals already counted, the search stays near it."""
+    log_step = array_module(step_size).log(step_size)
+    zero = array_module(step_size).zeros_like(log_step)
+    return StepSize(log_step, log_step, zero + num_reversals, zero, zero)
 
-    @classmethod
-    def starting_at(cls, step_size: float, num_reversals: float = 0.0) -> "StepSizeSearch":
-        return cls(math.log(step_size), math.log(step_size), num_reversals)
 
-    @property
-    def step_size(self) -> float:
-        return math.exp(self.log_step)
+def update(state: StepSize, error: jax.Array, largest: jax.Array) -> StepSize:
+    """Account for one iteration's acceptance rate minus its target."""
+    reversals = jnp.where(error * state.last_error < 0, state.num_reversals + 1, state.num_reversals)
+    log_step = jnp.clip(state.log_step + 1.5 * error * (1 + reversals) ** -0.75, -60, jnp.log(largest))
+    log_average = state.log_average + 2 / (state.num_updates + 2) * (log_step - state.log_average)
+    return StepSize(log_step, log_average, reversals, error, state.num_updates + 1)
 
-    @property
-    def average(self) -> float:
-        return math.exp(self.log_average)
 
-    def update(self, error: float, largest: float) -> "StepSizeSearch":
-        """Account for one iteration's acceptance rate minus its target."""
-        reversals = self.num_reversals + (error * self.last_error < 0)
-        log_step = min(max(self.log_step + 1.5 * error / (1 + reversals) ** 0.75, -60.0), math.log(largest))
-        weight = 2 / (self.num_updates + 2)
-        log_average = self.log_average + weight * (log_step - self.log_average)
-        return StepSizeSearch(log_step, log_average, reversals, error, self.num_updates + 1)
+def final(state: StepSize) -> Any:
+    """The step to keep."""
+    return array_module(state).exp(state.log_average)

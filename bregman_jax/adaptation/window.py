@@ -1,34 +1,60 @@
-"""The recent iterations that warm-up fits to, in bounded memory."""
+"""The last iterations of all chains, in a ring of fixed size."""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from bregman_jax._core.trees import flatten_chains
+from bregman_jax.adaptation.trajectory_length import NUM_CANDIDATES, work_of
 
 _MAX_ROWS = 4096
 _MAX_NUMBERS = 2**24
 
 
-def row_budget(row_size: int) -> int:
-    """How many rows of this size a window may hold."""
-    return int(np.clip(_MAX_NUMBERS // row_size, 16, _MAX_ROWS))
+class Window(NamedTuple):
+    """Each field is (iteration, chain, ...), oldest first. Points and forces are flattened dual ones."""
+
+    points: jax.Array
+    forces: jax.Array
+    acceptance: jax.Array
+    work: jax.Array
 
 
-class Window:
-    """Named arrays with one entry for each recorded iteration. When full, it forgets the oldest."""
+def ring_shape(num_iterations: int, num_chains: int, size: int) -> tuple[int, int, int]:
+    """Room for up to this many iterations, in whole turns of the trial of lengths."""
+    affordable = min(_MAX_ROWS, _MAX_NUMBERS // size) // num_chains
+    capacity = NUM_CANDIDATES * max(2, min(num_iterations, affordable) // NUM_CANDIDATES)
+    return capacity, num_chains, 2 * size + 2
 
-    def __init__(self, columns: dict[str, np.ndarray] | None = None) -> None:
-        self._columns = {name: list(entries) for name, entries in (columns or {}).items()}
 
-    def add(self, capacity: int, **entries: np.ndarray) -> None:
-        for name, entry in entries.items():
-            column = self._columns.setdefault(name, [])
-            column.append(entry)
-            del column[:-capacity]
+def record(ring: jax.Array, iteration: jax.Array, state: Any, info: Any) -> jax.Array:
+    """Add one iteration."""
+    work = work_of(info.num_integration_steps.astype(ring.dtype), info.num_reflections.astype(ring.dtype))
+    row = flatten_chains((state.dual, state.force, info.acceptance_rate, work))
+    return jax.lax.dynamic_update_index_in_dim(ring, row, jax.lax.rem(iteration, np.int32(len(ring))), 0)
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        return np.asarray(self._columns[name], np.float64)
 
-    def pooled(self, name: str) -> np.ndarray:
-        """All chains' rows, chain after chain, so that the two halves are nearly independent."""
-        return np.concatenate(self[name].swapaxes(0, 1))
+def read(ring: jax.Array, end: jax.Array, count: jax.Array) -> Window:
+    """The `count` iterations before `end`. Fewer than the ring holds are repeated evenly to fill it."""
+    capacity, size = np.int32(len(ring)), ring.shape[2] // 2 - 1
+    iterations = end - count + jax.lax.div(jnp.arange(capacity, dtype=np.int32) * count, capacity)
+    rows = ring.at[jax.lax.rem(iterations, capacity)].get(mode="promise_in_bounds")
+    return Window(rows[..., :size], rows[..., size:-2], rows[..., -2], rows[..., -1])
 
-    def columns(self) -> dict[str, np.ndarray]:
-        return {name: np.asarray(entries) for name, entries in self._columns.items()}
+
+def pooled(rows: jax.Array) -> jax.Array:
+    """All chains' rows, chain after chain, so that the two halves are nearly independent."""
+    return rows.swapaxes(0, 1).reshape(-1, rows.shape[2])
+
+
+def centered(rows: jax.Array) -> jax.Array:
+    """The deviations from the mean row. A column that is constant gives exactly 0."""
+    rows = rows - rows[:1]
+    return rows - rows.mean(axis=0, keepdims=True)
+
+
+def spread_of(rows: jax.Array, unit: jax.Array) -> jax.Array:
+    """Each column's standard deviation. `unit` is a guess at it, which keeps the squares in range."""
+    return unit * jnp.sqrt(jnp.mean(centered(rows / unit[None]) ** 2, axis=0))

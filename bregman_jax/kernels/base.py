@@ -1,8 +1,9 @@
 """The contract of a kernel."""
 
 import abc
+import dataclasses
 import enum
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,18 @@ import numpy as np
 
 from bregman_jax._core.functions import up_to_date
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
-from bregman_jax._core.loops import in_any_lane, varying_like
+from bregman_jax._core.loops import cond
 from bregman_jax._core.module import Module
 from bregman_jax._core.start_checks import check_fit
-from bregman_jax._core.trees import all_finite, select
+from bregman_jax._core.trees import all_finite
 from bregman_jax.kernels.geometry import Geometry
-from bregman_jax.kernels.potential import Potential, StochasticGradient
+from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty
 from bregman_jax.prox import BregmanProx
+
+KEEP: Any = type("Keep", (), {"__repr__": lambda _: "KEEP"})()
+"""The default of an argument for which `None` has a meaning."""
 
 
 class StartProblem(enum.IntEnum):
@@ -54,19 +58,26 @@ _EXPLANATIONS = {
 
 def first_problem(is_fine: dict[StartProblem, jax.Array]) -> jax.Array:
     """The code of the lowest failed check."""
-    code = jnp.asarray(StartProblem.NONE.value)
+    code = jnp.asarray(StartProblem.NONE.value, np.int32)
     for problem in sorted(is_fine, reverse=True):
         code = jnp.where(is_fine[problem], code, problem.value)
     return code
 
 
-def raise_start_problem(codes: Any) -> None:
-    """Explain the first nonzero code, if any. There is one code for each chain, or a single one."""
+def explain_start_problem(codes: Any) -> str | None:
+    """The reason for the first nonzero code, if any. There is one code for each chain, or a single one."""
     codes = np.asarray(codes)
-    if codes.any():
-        chain = int(np.flatnonzero(codes)[0])
-        subject = "Cannot" if codes.all() else f"Chain {chain} cannot"
-        raise ValueError(f"{subject} start at this position: {_EXPLANATIONS[StartProblem(codes.flat[chain])]}")
+    if not codes.any():
+        return None
+    chain = int(np.flatnonzero(codes)[0])
+    subject = "Cannot" if codes.all() else f"Chain {chain} cannot"
+    return f"{subject} start at this position: {_EXPLANATIONS[StartProblem(codes.flat[chain])]}"
+
+
+def raise_start_problem(codes: Any) -> None:
+    """Raise that reason, unless the codes are traced."""
+    if is_concrete(codes) and (reason := explain_start_problem(codes)):
+        raise ValueError(reason)
 
 
 def check_prox(prox: Any) -> None:
@@ -78,6 +89,15 @@ def check_prox(prox: Any) -> None:
         )
 
 
+def prox_with_penalty(prox: BregmanProx | None, penalty: PyTree) -> BregmanProx | None:
+    """The prox of another penalty, smoothed in the same way."""
+    if penalty is None or isinstance(penalty, BregmanProx):
+        return penalty
+    if prox is None:
+        raise ValueError("This kernel has no smoothing to keep. Pass penalty=bj.BregmanProx(penalty, smoothing).")
+    return BregmanProx(penalty, prox.smoothing, prox.mirror, prox.side)
+
+
 class Kernel(Module):
     """A Markov kernel for one chain, in BlackJAX's convention.
 
@@ -85,7 +105,7 @@ class Kernel(Module):
     taken so far, int32) and `cached_at` (the position that the other fields were derived from, or None
     where nobody can have edited it). An info is a named tuple with `status`, a `Status` code.
     An exact kernel's are `MetropolisState` and `MetropolisInfo`, which the runner reads.
-    Subclassing is internal to this library; a subclass defines `start`, `advance` and `envelopes`.
+    Subclassing is internal to this library; a subclass defines its abstract methods.
     """
 
     is_exact: ClassVar[bool]
@@ -125,6 +145,24 @@ class Kernel(Module):
         fresh = _raising(*checked_start(up_to_date(self), as_position(state.position), state.dual, state.count))
         return self.inherit(fresh, state)
 
+    def with_target(self, *, potential_fn: Any = KEEP, penalty: PyTree = KEEP) -> Self:
+        """The same kernel, with its tuning, on another target. What is left out is kept; `None` removes a term.
+
+        It works under `jit` and `vmap`, and compiles nothing for new numbers. Then `refresh` any state.
+
+        >>> kernel = bj.mirror_mala(None, bj.BregmanProx(bj.penalties.L1(1.0), 0.1), None, 0.1)
+        >>> float(kernel.with_target(potential_fn=lambda x: x**2).init(3.0).potential)
+        9.0
+        """
+        kernel = self if penalty is KEEP else self.with_penalty(penalty)
+        if potential_fn is KEEP:
+            return kernel
+        return dataclasses.replace(kernel, potential=(Potential if self.is_exact else as_gradient_source)(potential_fn))
+
+    @abc.abstractmethod
+    def with_penalty(self, penalty: PyTree) -> Self:
+        """The penalty's part in `with_target`."""
+
     def check_fit(self, position: PyTree) -> None:
         """Refuse a start whose labels or dtype do not suit this kernel."""
         mirrors = [self.geometry.mirror, *(prox.mirror for prox in self.envelopes)]
@@ -135,9 +173,13 @@ class Kernel(Module):
         """A fresh `state`, with whatever is still useful of an earlier one at the same position."""
         return state
 
-    def probe(self, position: PyTree) -> PyTree:
-        """Numbers that tell this kernel's functions apart from others; checkpoints compare them."""
-        return self.potential.probe(position), self.geometry.to_dual(position)
+    @abc.abstractmethod
+    def blank_info(self, dtype: Any) -> Any:
+        """An info of zeros."""
+
+    def probe(self, position: PyTree) -> dict[str, PyTree]:
+        """Numbers that tell this kernel's functions apart from others; checkpoints store them by these names."""
+        return {"potential": self.potential.probe(position), "mirror": self.geometry.to_dual(position)}
 
 
 @jax.jit
@@ -161,15 +203,13 @@ def _after_edits(kernel: Kernel, state: Any) -> Any:
 
     def rebuilt() -> Any:
         fresh = kernel.start(position, kernel.geometry.to_dual(position))[0]._replace(count=state.count)
-        return select(is_edited, kernel.inherit(fresh, state), state)
+        return kernel.inherit(fresh, state)
 
     if is_concrete(is_edited):
         return rebuilt() if is_edited else state
-    # A condition that differs between chains would make vmap rebuild in every step.
-    return jax.lax.cond(in_any_lane(is_edited), rebuilt, lambda: varying_like(state, is_edited))
+    return cond(is_edited, rebuilt, state)
 
 
 def _raising(state: Any, problem: jax.Array) -> Any:
-    if is_concrete(problem):
-        raise_start_problem(problem)
+    raise_start_problem(problem)
     return state

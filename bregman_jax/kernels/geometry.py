@@ -32,6 +32,10 @@ class Geometry(eqx.Module):
     def has_restricted_dual(self) -> bool:
         return any(part is not None and part.has_restricted_dual for part in parts_of(self.mirror, MirrorMap, "mirror"))
 
+    @property
+    def is_euclidean(self) -> bool:
+        return all(part is None or type(part) is Euclidean for part in parts_of(self.mirror, MirrorMap, "mirror"))
+
     def to_dual(self, position: PyTree) -> PyTree:
         return self._map(lambda mirror, x: mirror.grad(x), position)
 

@@ -1,6 +1,7 @@
 """What the exact kernels share: the true potential, the smoothed force and the accept–reject step."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import Parameter, PyTree
 from bregman_jax._core.trees import all_finite, select
-from bregman_jax.kernels.base import Kernel, StartProblem, check_prox
+from bregman_jax.kernels.base import Kernel, StartProblem, check_prox, prox_with_penalty
 from bregman_jax.kernels.noise import uniform
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.status import Status
@@ -70,6 +71,9 @@ class MetropolisKernel(Kernel):
     @property
     def envelopes(self) -> tuple[BregmanProx, ...]:
         return self.proxes
+
+    def with_penalty(self, penalty: PyTree) -> Self:
+        return dataclasses.replace(self, proxes=as_proxes(prox_with_penalty((*self.proxes, None)[0], penalty)))
 
     def penalty_value(self, position: PyTree) -> Any:
         return sum(prox.penalty_value(position) for prox in self.proxes)
@@ -135,8 +139,12 @@ class MetropolisKernel(Kernel):
             jnp.asarray(num_reflections, np.int32),
         )
 
-    def probe(self, position: PyTree) -> PyTree:
-        return super().probe(position), self.penalty_value(position)
+    def blank_info(self, dtype: Any) -> MetropolisInfo:
+        count, number, flag = np.zeros((), np.int32), np.zeros((), dtype), np.zeros((), bool)
+        return MetropolisInfo(count, number, flag, flag, number, number, count, count)  # type: ignore[arg-type]
+
+    def probe(self, position: PyTree) -> dict[str, PyTree]:
+        return super().probe(position) | {"penalty": self.penalty_value(position)}
 
 
 def as_proxes(prox: BregmanProx | None) -> tuple[BregmanProx, ...]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import varying_like
 from bregman_jax._core.trees import shaped_like
 
@@ -56,10 +56,11 @@ def _as_key(words: Words) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
-def chain_words(words: np.ndarray, num_chains: int) -> np.ndarray:
-    """The key of each chain, on the host, as an array of shape (num_chains, 2)."""
-    key = np.broadcast_to(np.asarray(words)[:, None], (2, num_chains))
-    return np.stack(_threefry(key, np.uint32(_CHAIN_STREAM), np.arange(num_chains, dtype=np.uint32)), axis=1)
+def chain_words(words: Any, num_chains: int) -> Any:
+    """The key of each chain, as an array of shape (num_chains, 2)."""
+    xp = array_module(words)
+    key = xp.broadcast_to(xp.asarray(words)[:, None], (2, num_chains))
+    return xp.stack(_threefry(key, np.uint32(_CHAIN_STREAM), np.arange(num_chains, dtype=np.uint32)), axis=1)
 
 
 def step_key(words: jax.Array, step_index: jax.Array) -> jax.Array:

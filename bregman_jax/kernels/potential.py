@@ -19,22 +19,22 @@ from bregman_jax._core.trees import dtype_of
 from bregman_jax.kernels.noise import derived_key
 
 
+def _value(fn: Function, position: PyTree) -> jax.Array:
+    dtype = dtype_of(position)
+    value = fn.in_dtype(dtype)(position)
+    if value is None or isinstance(value, tuple | list | dict) or np.shape(value) != ():
+        got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
+    if jnp.iscomplexobj(value):
+        raise TypeError("potential_fn must return a real number; got a complex one. For |z|², use jnp.abs(z) ** 2.")
+    return jnp.asarray(value).astype(dtype)
+
+
 @jax.jit
 def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
-    dtype = dtype_of(position)
-
-    def scalar(position: PyTree) -> jax.Array:
-        value = fn.in_dtype(dtype)(position)
-        if value is None or isinstance(value, tuple | list | dict) or np.shape(value) != ():
-            got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
-            raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
-        if jnp.iscomplexobj(value):
-            raise TypeError("potential_fn must return a real number; got a complex one. For |z|², use jnp.abs(z) ** 2.")
-        return jnp.asarray(value).astype(dtype)
-
     # A custom derivative is traced after the function itself has returned.
     with full_precision():
-        return jax.value_and_grad(scalar)(position)
+        return jax.value_and_grad(_value, argnums=1)(fn, position)
 
 
 class ModelPotential(Module):
@@ -59,6 +59,10 @@ class Potential(eqx.Module):
                 "Pass the full potential_fn here."
             )
         self.fn = None if potential_fn is None else Function(potential_fn, "potential_fn")
+
+    def value(self, position: PyTree) -> jax.Array:
+        """f(x), in the position's dtype."""
+        return jnp.zeros((), dtype_of(position)) if self.fn is None else _value(self.fn, position)
 
     def value_and_grad(self, position: PyTree) -> tuple[jax.Array, PyTree]:
         """f(x) and ∇f(x), in the position's dtype."""

@@ -1,6 +1,7 @@
 """What the biased kernels share: their state, their step size and the smoothed gradient."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
 from bregman_jax._core.trees import all_finite, dtype_of, select
-from bregman_jax.kernels.base import Kernel, StartProblem, check_prox
+from bregman_jax.kernels.base import Kernel, StartProblem, check_prox, prox_with_penalty
 from bregman_jax.kernels.status import Status
 from bregman_jax.prox import BregmanProx
 
@@ -64,6 +65,9 @@ class UnadjustedKernel(Kernel):
     def envelopes(self) -> tuple[BregmanProx, ...]:
         return () if self.prox is None else (self.prox,)
 
+    def with_penalty(self, penalty: PyTree) -> Self:
+        return dataclasses.replace(self, prox=prox_with_penalty(self.prox, penalty))
+
     def _step_size_at(self, count: Any, dtype: Any) -> jax.Array:
         return jnp.asarray(self.step_size(count) if callable(self.step_size) else self.step_size, dtype)
 
@@ -116,7 +120,10 @@ class UnadjustedKernel(Kernel):
             status = jnp.where(left_domain, Status.LEFT_DUAL_DOMAIN.value, status)
         return LangevinState(position, dual, state.count + 1, drift.warm_start), LangevinInfo(status.astype(np.int32))
 
-    def probe(self, position: PyTree) -> PyTree:
+    def blank_info(self, dtype: Any) -> LangevinInfo:
+        return LangevinInfo(np.zeros((), np.int32))  # type: ignore[arg-type]
+
+    def probe(self, position: PyTree) -> dict[str, PyTree]:
         step_sizes = [self._step_size_at(np.int32(10**power - 1), dtype_of(position)) for power in range(9)]
         envelope_grad = None if self.prox is None else self.prox.solve(position).gradient
-        return super().probe(position), step_sizes, envelope_grad
+        return super().probe(position) | {"step_size": step_sizes, "envelope": envelope_grad}

@@ -59,10 +59,10 @@ class FromFunction(NumericalMirrorMap):
         levels = jnp.asarray([0, 1, 0.5, 0.5 / y.size, -1, -0.5], y.dtype)
 
         def is_usable(level: jax.Array) -> jax.Array:
-            x = jnp.full_like(y, level)
+            x = jnp.full(y.shape, level)
             return self.contains(x) & jnp.isfinite(self.hessian_log_det(x))
 
-        return jnp.full_like(y, levels[jnp.argmax(jax.vmap(is_usable)(levels))])
+        return jnp.zeros_like(y) + levels[jnp.argmax(jax.vmap(is_usable)(levels))]
 
     def _backtrack(self, y: jax.Array, x: jax.Array, move: jax.Array, decrement: jax.Array) -> jax.Array:
         """Halve a Newton step until it stays in the domain and lowers φ(x) − ⟨y, x⟩."""

@@ -11,10 +11,9 @@ from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax._core.loops import varying_like, while_loop
 from bregman_jax.mirrors.hessians import DenseHessian, Hessian
 from bregman_jax.mirrors.numerical import NumericalMirrorMap
-from bregman_jax.polytopes.reduction import reduce_polytope
-from bregman_jax.polytopes.system import LinearSystem
 
 _MAX_NEWTON_STEPS = 100
+_MAX_REFITS = 3
 
 
 def _gram(rows: jax.Array) -> DenseHessian:
@@ -25,6 +24,44 @@ def _gram(rows: jax.Array) -> DenseHessian:
 def _longest_step(value: jax.Array, change: jax.Array) -> jax.Array:
     """The largest step up to 1 that keeps `value` positive, with a margin."""
     return 1 / jnp.maximum(1, jnp.max(-change / value) / 0.9)
+
+
+def _inner_point(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The centre of the largest ball inside, in coordinates that are refitted to the last such point."""
+    from scipy.optimize import linprog
+
+    count, size = A.shape
+    point, lengths = np.zeros(size), np.linalg.norm(A, axis=1)
+    if np.any(b[lengths == 0] <= 0):
+        raise ValueError("PolytopeBarrier has a row of zeros that leaves it empty, or without an interior.")
+    A, b, scale = A[lengths > 0], b[lengths > 0], lengths[lengths > 0]
+    problem = "is unbounded"
+    for _ in range(_MAX_REFITS if count > size else 0):
+        rows = A / scale[:, None]
+        units = 1 / np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
+        if np.linalg.matrix_rank(rows * units) < size:
+            break
+        whitening = units[:, None] * np.linalg.inv(np.linalg.qr(rows * units, mode="r"))
+        lengths = np.linalg.norm(A @ whitening, axis=1)
+        normals, room = A @ whitening / lengths[:, None], (b - A @ point) / lengths
+        unit = np.median(np.abs(room[room != 0])) if room.any() else 1
+        result = linprog(-np.eye(size + 1)[-1], np.c_[normals, np.ones(len(A))], room / unit, bounds=(None, None))
+        if not result.success:
+            break
+        point = point + unit * whitening @ result.x[:size]
+        slack, rounding = b - A @ point, 8 * np.finfo(float).eps * (np.abs(b) + np.abs(A) @ np.abs(point))
+        if np.all(slack > rounding):
+            is_bounded = linprog(np.ones(len(A)), A_eq=normals.T, b_eq=np.zeros(size), bounds=(1, None)).success
+            if is_bounded:
+                return point
+            problem = "is unbounded"
+        else:
+            problem = "is empty" if result.x[size] < -1e-6 else "has no interior"
+        scale = np.maximum(np.abs(slack), 1e-6 * unit * lengths)
+    raise ValueError(
+        f"PolytopeBarrier needs a bounded polytope with an interior, but this one {problem}. For one that is "
+        "unbounded or has equalities, pass a Polytope penalty to bj.sample."
+    )
 
 
 class PolytopeBarrier(NumericalMirrorMap):
@@ -39,13 +76,7 @@ class PolytopeBarrier(NumericalMirrorMap):
         size = self.A.shape[1]
         self.center = np.zeros(size)
         if is_concrete(self.A, self.b):
-            reduced = reduce_polytope(LinearSystem.unconstrained(size)._replace(A=self.A, b=self.b), prune=False)
-            if not reduced.is_bounded or reduced.basis.shape[1] < size:
-                raise ValueError(
-                    "PolytopeBarrier needs a bounded polytope with an interior. For one that is unbounded or "
-                    "has equalities, pass a Polytope penalty to bj.sample."
-                )
-            self.center = reduced.origin + reduced.basis @ reduced.center
+            self.center = _inner_point(np.asarray(self.A), np.asarray(self.b))
 
     def _rows_and_slack(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = fit_columns(self.A, x, "PolytopeBarrier A")

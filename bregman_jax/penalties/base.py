@@ -1,15 +1,18 @@
 """The contract of a penalty."""
 
 import abc
+import functools
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._core.inputs import PyTree, as_jax_position, as_parameter, fit, is_concrete
+from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter, fit, is_concrete
+from bregman_jax._core.labels import check_labels
 from bregman_jax._core.module import Module
 from bregman_jax._core.trees import shaped_like
+from bregman_jax.penalties.dykstra import prox_of_sum
 
 
 class ProxSolution(NamedTuple):
@@ -65,8 +68,6 @@ class Penalty(Module):
         return shaped_like(position, points)
 
     def __add__(self, other: "Penalty") -> "Penalty":
-        from bregman_jax.penalties.sums import Sum
-
         return Sum((*self.terms, *other.terms)) if isinstance(other, Penalty) else NotImplemented
 
     @property
@@ -90,6 +91,19 @@ class Penalty(Module):
     def kink_slope(self) -> Any:
         """The size of g's slope next to its kinks, if known. Warm-up sets the smoothing from it."""
         return None
+
+    def solve_in_box(
+        self, x: jax.Array, step: jax.Array, warm_start: Any, bounds: tuple[jax.Array, jax.Array]
+    ) -> ProxSolution | None:
+        """The prox of g plus the indicator of a box, if there is a direct method."""
+        if not self.is_separable:
+            return None
+        free = self.solve_prox(x, step)
+        gradient = jnp.clip(free.gradient, (x - bounds[1]) / step, (x - bounds[0]) / step)
+        return free._replace(point=jnp.clip(free.point, *bounds), gradient=gradient)
+
+    def check_accurate(self) -> None:
+        """Refuse to be part of a general sum if the prox is only a rough one."""
 
     def for_proposals(self) -> "Penalty":
         """The same g with the cheapest useful prox; exact kernels do not need an accurate one."""
@@ -120,6 +134,66 @@ class Constraint(Penalty):
 
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.where(self.contains(x), 0, jnp.inf).astype(x.dtype)
+
+
+class Bounds(Constraint):
+    """What `Box` and `NonNegative` share."""
+
+    lower: Parameter
+    upper: Parameter
+
+    @abc.abstractmethod
+    def intersect(self, other: "Bounds") -> "Bounds":
+        """The box that both allow."""
+
+    def bounds_for(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The bounds in the dtype of x."""
+        return fit(self.lower, x, "Box lower"), fit(self.upper, x, "Box upper")
+
+
+class Sum(Penalty):
+    """What `a + b` returns. Boxes are merged, and constraints come last."""
+
+    summands: tuple[Penalty, ...]
+
+    def __init__(self, summands: tuple[Penalty, ...]) -> None:
+        check_labels(*jax.tree.leaves(summands))
+        boxes = [term for term in summands if isinstance(term, Bounds)]
+        others = [term for term in summands if not isinstance(term, Bounds)]
+        # With separable terms first, one sweep solves the sparse group lasso and L1 in a ball.
+        others.sort(key=lambda term: (isinstance(term, Constraint), not term.is_separable))
+        self.summands = (*others, *([functools.reduce(lambda a, b: a.intersect(b), boxes)] if boxes else []))
+
+    @property
+    def terms(self) -> tuple[Penalty, ...]:
+        return self.summands
+
+    @property
+    def is_separable(self) -> bool:
+        return all(term.is_separable for term in self.summands)
+
+    def elementwise(self, x: jax.Array) -> jax.Array:
+        return jnp.asarray(sum(term.elementwise(x) for term in self.summands))
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return jnp.asarray(sum(term.value(x) for term in self.summands))
+
+    def initial_warm_start(self, x: jax.Array) -> Any:
+        is_in_box = len(self.summands) == 2 and isinstance(self.summands[1], Bounds)
+        return self.summands[0].initial_warm_start(x) if is_in_box else None
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        first, *rest = self.summands
+        if not rest:
+            return first.solve_prox(x, step)
+        if len(rest) == 1 and isinstance(rest[0], Bounds):
+            solution = first.solve_in_box(x, step, warm_start, rest[0].bounds_for(x))
+            if solution is not None:
+                return solution._replace(warm_start=warm_start) if solution.warm_start is None else solution
+        for term in self.summands:
+            term.check_accurate()
+        constraints = [term for term in self.summands if isinstance(term, Constraint)]
+        return ProxSolution(*prox_of_sum(self.summands, constraints, x, step), warm_start)
 
 
 def solution_at(point: jax.Array, x: jax.Array, step: jax.Array) -> ProxSolution:

@@ -6,19 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import Parameter, as_bounds, fit
-from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
+from bregman_jax._core.inputs import array_module, as_bounds
+from bregman_jax.penalties.base import Bounds, ProxSolution, solution_at
 
 
-class Bounds(Constraint):
-    """What `Box` and `NonNegative` share."""
-
-    lower: Parameter
-    upper: Parameter
-
-    def bounds_for(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The bounds in the dtype of x."""
-        return fit(self.lower, x, "Box lower"), fit(self.upper, x, "Box upper")
+class _Box(Bounds):
+    def intersect(self, other: Bounds) -> Bounds:
+        xp = array_module(self, other)
+        return Box(xp.maximum(self.lower, other.lower), xp.minimum(self.upper, other.upper))
 
     @property
     def is_separable(self) -> bool:
@@ -35,25 +30,15 @@ class Bounds(Constraint):
         return solution_at(jnp.clip(x, *self.bounds_for(x)), x, step)
 
 
-class Box(Bounds):
+class Box(_Box):
     """lower ≤ x ≤ upper. A side may be `None` or infinite; lower = upper fixes a coordinate."""
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower, self.upper = as_bounds(lower, upper, "Box")
 
 
-class NonNegative(Bounds):
+class NonNegative(_Box):
     """x ≥ 0."""
 
     def __init__(self) -> None:
         self.lower, self.upper = as_bounds(0.0, np.inf, "NonNegative")
-
-
-def intersect(boxes: list[Bounds]) -> Bounds:
-    """One box equal to the intersection of several."""
-    box = boxes[0]
-    for other in boxes[1:]:
-        # NumPy keeps host values checkable, even under jit.
-        module = np if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((box, other))) else jnp
-        box = Box(module.maximum(box.lower, other.lower), module.minimum(box.upper, other.upper))
-    return box

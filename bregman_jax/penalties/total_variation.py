@@ -142,6 +142,13 @@ class TotalVariation(Penalty):
         point = x - moved if bounds is None else jnp.clip(x - moved, *bounds)
         return ProxSolution(point, moved / step, converged, gap, dual)
 
+    def check_accurate(self) -> None:
+        if self.tolerance is None:
+            raise ValueError(
+                "TotalVariation with tolerance=None can be added only to a Box or NonNegative: the prox of "
+                "any other sum needs each term's prox to be accurate. Give it a tolerance."
+            )
+
     def kink_slope(self) -> Any:
         # One dual iteration smooths differences below 4·ndim·step·weight; this matches that to a step.
         return 4 * self.weight

@@ -67,7 +67,7 @@ def _normals(facets: Rows, basis: np.ndarray) -> np.ndarray:
     return np.where(np.abs(normals) > 4 * EPSILON * (abs(facets.matrix) @ np.abs(basis)), normals, 0)
 
 
-def _rounded(interior: _Interior, units: np.ndarray, prune: bool) -> ReducedPolytope:
+def _rounded(interior: _Interior, units: np.ndarray) -> ReducedPolytope:
     from scipy.linalg import solve_triangular
 
     origin, inward, space, facets, offsets = interior
@@ -94,7 +94,7 @@ def _rounded(interior: _Interior, units: np.ndarray, prune: bool) -> ReducedPoly
         center, white = center + move, solve_triangular(factor, normals.T, trans="T").T
         lengths = np.linalg.norm(white, axis=1)
         # On an unbounded set, a facet that the linear program cannot tell from redundant still cuts off a wedge.
-        if is_pruned or not (prune and bounded):
+        if is_pruned or not bounded:
             break
         keep = needed_facets(white / lengths[:, None], slack / lengths)
         normals, offsets, slack = normals[keep], offsets[keep], slack[keep]
@@ -106,14 +106,14 @@ def _rounded(interior: _Interior, units: np.ndarray, prune: bool) -> ReducedPoly
     )
 
 
-def reduce_polytope(system: LinearSystem, prune: bool = True) -> ReducedPolytope:
+def reduce_polytope(system: LinearSystem) -> ReducedPolytope:
     """Eliminate stated and hidden equalities, drop redundant rows, and round what is left."""
     rows = without_rounded_repeats(scaled_rows(system))
     interior, conflicts = _interior(rows)
     if interior.space.basis.shape[1] == 0:
         single = f"The polytope is the single point {interior.origin * rows.units}, so there is nothing to sample."
         raise ValueError(conflicts[0].message if conflicts else single)
-    polytope = _rounded(interior, rows.units, prune)
+    polytope = _rounded(interior, rows.units)
     for conflict in conflicts:
         if conflict.violation > 10 * NEGLIGIBLE * (np.linalg.norm(polytope.basis, axis=1) / rows.units).max():
             raise ValueError(conflict.message)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from bregman_jax.mirrors import Entropy, SeparableMirrorMap, SimplexEntropy
 from bregman_jax.penalties import ProxSolution, Simplex
-from bregman_jax.penalties.box import Bounds
+from bregman_jax.penalties.base import Bounds
 from bregman_jax.prox.rules import register_prox_rule
 
 

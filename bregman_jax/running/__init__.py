@@ -1,1 +1,1 @@
-"""Running many chains: the compiled loop, devices, streaming statistics, checkpoints and results."""
+"""`sample`, `warmup` and `run`: the compiled loop, its two drivers, devices, streaming moments and `Result`."""

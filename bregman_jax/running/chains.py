@@ -1,123 +1,131 @@
 """A batch of chains on their devices, seen from the host."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import dtype_of
-from bregman_jax.adaptation.tuner import Reader
+from bregman_jax._core.trees import num_bytes
 from bregman_jax.kernels.base import Kernel, raise_start_problem
 from bregman_jax.kernels.noise import chain_words
-from bregman_jax.kernels.status import Status
-from bregman_jax.running.devices import Placement
-from bregman_jax.running.loop import NEVER, Carry, plan_chunk, run_chunk, start_chains, step_chains
-from bregman_jax.running.moments import empty_moments
+from bregman_jax.running import loop
+from bregman_jax.running.compilation import compile_ahead, compiled_quickly
+from bregman_jax.running.devices import CHAINS, SHARED, Placement, on_mesh
+from bregman_jax.running.loop import Carry, Learning, Plan
+from bregman_jax.running.options import Options, Start
 
 _BUFFER_BYTES = 2**21
 _MAX_BUFFERED_DRAWS = 256
 
 
-def num_bytes(tree: PyTree) -> int:
-    """The size of the arrays in a tree."""
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+@partial(compiled_quickly, static_argnames="mesh")
+def _start(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) -> tuple[Any, jax.Array]:
+    return on_mesh(loop.start_chains, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
+
+
+@partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"))
+def _run_chunk(
+    shared: tuple[Kernel, Function | None, Plan],
+    words: jax.Array,
+    carry: Carry,
+    learning: Learning | None,
+    mesh: Mesh,
+    capacity: int,
+    num_chains: int,
+) -> tuple[Carry, Learning | None, PyTree]:
+    def mean_over_chains(values: jax.Array) -> jax.Array:
+        return (values if mesh.size == 1 else jax.lax.all_gather(values, "chains", tiled=True))[:num_chains].mean()
+
+    def run(shared: tuple[Kernel, Any, Plan], words: jax.Array, carry: Carry, learning: Learning | None) -> Any:
+        buffers = loop.empty_buffers(shared[0], carry, capacity)
+        return loop.advance(*shared, words, (carry, learning, buffers), mean_over_chains)
+
+    second_axis = PartitionSpec(None, *CHAINS)
+    learnt: Any = learning and Learning(SHARED, second_axis)  # type: ignore[arg-type]
+    specs = (SHARED, CHAINS, CHAINS, learnt), (CHAINS, learnt, second_axis)
+    return on_mesh(run, mesh, *specs)(shared, words, carry, learning)
 
 
 class Chains:
     """Holds the carry and advances it, one compiled chunk at a time."""
 
     def __init__(
-        self,
-        words: np.ndarray,
-        kernel: Kernel,
-        positions: PyTree,
-        next_step: int,
-        previous: Any,
-        dual_hints: PyTree,
-        placement: Placement,
-        keep_draws: bool,
-        statistics: Function | None,
+        self, kernel: Kernel, start: Start, options: Options, placement: Placement, learning: Learning | None
     ) -> None:
-        self.placement, self.next_step, self._statistics = placement, next_step, statistics
-        self._words = placement.split(chain_words(words, placement.num_chains))
-        self.capacity = _MAX_BUFFERED_DRAWS
-        if keep_draws:
-            self.capacity = int(np.clip(_BUFFER_BYTES // num_bytes(positions), 1, _MAX_BUFFERED_DRAWS))
-        self._carry = Carry(None, None, None, {})
-        self.restart(kernel, positions, dual_hints)
-        if previous is not None:
-            self._carry = self._carry._replace(state=placement.split(kernel.inherit(self.state(), previous)))
-        self.forget_statuses()
+        """Begin to compile. The state is blank until `restart`."""
+        self.placement, self.next_step, self._statistics = placement, int(start.first_step), options.statistics
+        self._words = placement.split(chain_words(options.words, placement.num_chains))
+        self._learning = learning and Learning(learning.pace, placement.split(learning.ring, axis=1))
+        self.capacity = int(np.clip(_BUFFER_BYTES // num_bytes(start.positions), 1, _MAX_BUFFERED_DRAWS))
+        self.capacity = self.capacity if options.keep_draws else loop.NEVER
+        inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
+        shapes = _start.eval_shape(*inputs, mesh=placement.mesh)[0]
+        state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape[1:]), leaf.dtype), shapes)
+        self._carry = placement.split(loop.first_carry(kernel, state, options.statistics, options.keep_draws))
+        arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
+        self._wait_for_loop = compile_ahead(_run_chunk, *arguments, **sizes)
 
-        one_position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), positions)
-        streamed = {}
-        if statistics is not None:
-            streamed["statistics"] = jax.eval_shape(_evaluate, statistics, one_position)
-        if not keep_draws:
-            info = jax.eval_shape(step_chains, kernel, self._words, self._carry.state, np.int32(0))[1]
-            streamed |= {"position": one_position, "info": jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), info)}
-        moments = empty_moments(streamed, placement.num_chains, dtype_of(positions))
-        self._carry = self._carry._replace(moments=placement.split(moments))
+    def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
+        dual_hints = loop.unknown_duals(positions) if dual_hints is None else dual_hints
+        return self.placement.share(kernel), *self.placement.split((positions, dual_hints))
 
-    def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> None:
+    def _chunk_inputs(self, kernel: Kernel, plan: Plan) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        place, learning = self.placement, self._learning
+        *shared, pace = place.share(
+            (kernel, self._statistics, jax.tree.map(np.int32, plan), learning and learning.pace)
+        )
+        arguments = tuple(shared), self._words, self._carry, learning and Learning(pace, learning.ring)
+        return arguments, {"mesh": place.mesh, "capacity": self.capacity, "num_chains": place.num_chains}
+
+    def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree, previous: Any = None) -> None:
         """Put the chains at new positions, or explain why they cannot go there."""
         place = self.placement
-        # NaN hints are never kept, and spare the second compilation that None would cost.
-        dual_hints = (
-            jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), positions) if dual_hints is None else dual_hints
+        state, problems = place.gather(_start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh))
+        raise_start_problem(problems)
+        # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
+        self._carry = self._carry._replace(
+            state=place.split(state if previous is None else kernel.inherit(state, previous))
         )
-        state, problems = start_chains(place.share(kernel), *place.split((positions, dual_hints)), mesh=place.mesh)
-        raise_start_problem(place.gather(problems))
-        # Placed from the host like every other input, so that `run_chunk` sees one sharding and compiles once.
-        self._carry = self._carry._replace(state=place.split(place.gather(state)))
 
     def forget_statuses(self) -> None:
-        counts = np.zeros((self.placement.num_chains, len(Status)), np.int32)
-        counts, first_steps = self.placement.split((counts, counts + NEVER))
+        counts, first_steps = self.placement.split(loop.no_statuses(self.placement.num_chains))
         self._carry = self._carry._replace(status_counts=counts, first_steps=first_steps)
 
-    def _launch(self, kernel: Kernel, num_blocks: int, block_length: int, first_draw: int | None) -> PyTree:
-        place = self.placement
-        plan = plan_chunk(self.next_step, num_blocks, block_length, first_draw)
-        shared = place.share((kernel, self._statistics, plan))
-        self._carry, buffers = run_chunk(*shared, self._words, self._carry, mesh=place.mesh, capacity=self.capacity)
+    def advance(self, kernel: Kernel, num_blocks: int, block_length: int, **kind: int) -> PyTree:
+        """Run a chunk; `kind` holds the rest of its `Plan`. Return the kept draws, as (chain, draw, ...)."""
+        place, plan = self.placement, Plan(self.next_step, num_blocks, block_length, **kind)
+        arguments, sizes = self._chunk_inputs(kernel, plan)
+        self._wait_for_loop()
+        self._carry, learning, buffers = _run_chunk(*arguments, **sizes)
         self.next_step += num_blocks * block_length
-        return buffers
+        if plan.first_iteration >= 0:
+            self._learning = Learning(jax.device_get(learning.pace), learning.ring)
+        jax.block_until_ready(self._carry)
+        if plan.first_draw < 0:
+            return None
+        return loop.kept_draws(kernel, jax.tree.map(lambda leaf: leaf[:num_blocks], place.gather(buffers, axis=1)))
 
-    def skip(self, kernel: Kernel, num_steps: int) -> None:
-        """Take steps that end in no draw."""
-        jax.block_until_ready(self._launch(kernel, 1, num_steps, None))
+    @property
+    def pace(self) -> Any:
+        assert self._learning is not None
+        return self._learning.pace
 
-    def draw(self, kernel: Kernel, num_draws: int, thin: int, first_draw: int) -> PyTree:
-        """Return the "info" and, if draws are kept, the "position" of each draw, as (chain, draw, ...)."""
-        buffers = self.placement.gather(self._launch(kernel, num_draws, thin, first_draw), axis=1)
-        return jax.tree.map(lambda leaf: leaf[:num_draws].swapaxes(0, 1), buffers)
+    def ring(self) -> np.ndarray:
+        assert self._learning is not None
+        return self.placement.gather(self._learning.ring, axis=1)
 
-    def explore(self, kernel: Kernel) -> Reader:
-        """Take one step, and return a reader of its state's and info's fields; each costs a transfer."""
-        info, state = self._launch(kernel, 1, 1, None)["info"], self._carry.state
-
-        def read(field: str) -> PyTree:
-            if field in state._fields:
-                return self.placement.gather(getattr(state, field))
-            return self.placement.gather(getattr(info, field), axis=1)[0]
-
-        return read
-
-    def state(self) -> Any:
-        """The chains' state on the host, without its count."""
-        return self.placement.gather(self._carry.state)
+    def set_learning(self, pace: Any, ring: np.ndarray | None = None) -> None:
+        """Give the chunks warm-up's state. Without `ring`, the present one stays."""
+        kept = self._learning.ring if ring is None and self._learning else self.placement.split(ring, axis=1)
+        self._learning = Learning(pace, kept)
 
     def carry(self) -> Carry:
-        """Everything that persists between chunks, on the host."""
+        """Everything else that persists between chunks, on the host."""
         return self.placement.gather(self._carry)
 
     def set_carry(self, carry: Carry, next_step: int) -> None:
         self._carry, self.next_step = self.placement.split(carry), next_step
-
-
-@jax.jit
-def _evaluate(statistics: Function, position: PyTree) -> PyTree:
-    return statistics(position)

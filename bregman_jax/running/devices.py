@@ -34,6 +34,13 @@ def off_mesh(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if is_on_mesh(leaf) else leaf, tree)
 
 
+def on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
+    """The function, run on each device's share."""
+    if mesh.size == 1:
+        return fn
+    return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+
 def _choose(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:
     available = jax.devices()
     if devices is None:
@@ -72,10 +79,10 @@ class Placement:
         array = np.asarray(value, jax.dtypes.canonicalize_dtype(np.result_type(value)))
         return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
-    def split(self, tree: PyTree) -> PyTree:
-        """Place arrays that have a leading chain axis."""
-        rows = np.minimum(np.arange(self._padded), self.num_chains - 1)
-        return jax.tree.map(lambda leaf: self._put(np.asarray(leaf)[rows], CHAINS), tree)
+    def split(self, tree: PyTree, axis: int = 0) -> PyTree:
+        """Place arrays whose chains run along this axis."""
+        rows, spec = np.minimum(np.arange(self._padded), self.num_chains - 1), PartitionSpec(*[None] * axis, *CHAINS)
+        return jax.tree.map(lambda leaf: self._put(np.take(np.asarray(leaf), rows, axis), spec), tree)
 
     def share(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device. Those that the last call placed are not sent again."""

@@ -1,46 +1,101 @@
-"""One call of the runner: warm-up, then draws, in chunks between which the host reports and saves."""
+"""A call on the host: the run is cut into chunks, between which the host reports, saves and heeds Ctrl-C."""
 
 import time
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import from_named_arrays, named_arrays
-from bregman_jax.adaptation.tuner import Tuner
+from bregman_jax._core.trees import dtype_of, flatten_chains
+from bregman_jax.adaptation import warmup, window
+from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
+from bregman_jax.adaptation.target import Target
+from bregman_jax.adaptation.tuned_kernel import TunedHMC
+from bregman_jax.checkpoints import snapshot
+from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.checkpoints.identity import first_changed_probe, probe
+from bregman_jax.checkpoints.names import pack, unpack
+from bregman_jax.diagnostics.concerns import sentences
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.potential import Potential
 from bregman_jax.running.chains import Chains
-from bregman_jax.running.checkpoint import Checkpoint
-from bregman_jax.running.concerns import concerns_about_schedule
+from bregman_jax.running.checks import about_warmup
+from bregman_jax.running.compilation import compile_ahead, compiled_quickly
 from bregman_jax.running.devices import Placement
-from bregman_jax.running.identity import first_changed_probe, probe
 from bregman_jax.running.interrupts import DeferredInterrupt
+from bregman_jax.running.loop import Carry, Learning
 from bregman_jax.running.options import Options, Start
+from bregman_jax.running.progress import ProgressBar
 from bregman_jax.running.result import Result, assemble_result
 
 _CHUNK_SECONDS = 0.3
+_SMALL_RING = 2**20  # numbers
+
+_end_stage = jax.jit(warmup.update, static_argnames="schedule")
+_end_small_stage = compiled_quickly(warmup.update, static_argnames="schedule")
+
+
+class Warming(NamedTuple):
+    """A warm-up, as far as it has come."""
+
+    potential: Potential
+    target: Target
+    schedule: Schedule
+    tuning: warmup.Tuning
+    gradient_flops: float
+
+    @property
+    def stage(self) -> int:
+        return int(self.tuning.pace.progress.stage)
+
+    def kernel(self) -> TunedHMC:
+        return warmup.kernel(self.potential, self.target, self.tuning)
 
 
 class Job:
-    """Runs a fixed kernel, or the one that a tuner arrives at. How it is cut into chunks changes nothing."""
+    """Runs a fixed kernel, or the one that a warm-up arrives at. How it is cut into chunks changes nothing."""
 
-    def __init__(self, source: Kernel | Tuner, start: Start, options: Options, identity: dict[str, Any] | None) -> None:
-        self._options, self._first_step = options, start.first_step
-        self._tuner = source if isinstance(source, Tuner) else None
-        self._kernel: Kernel = source.kernel() if isinstance(source, Tuner) else source
-        placement = Placement(options.devices, start.num_chains)
-        self._checkpoint = None
-        if options.checkpoint is not None and identity is not None:
-            self._checkpoint = Checkpoint(options.checkpoint, identity, placement.is_leader)
-        recording = options.keep_draws, options.statistics
-        self._chains = Chains(options.words, self._kernel, *start[:4], placement, *recording)
+    def __init__(
+        self,
+        source: Kernel | Warming,
+        start: Start,
+        options: Options,
+        placement: Placement,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._options, self._checkpoint = options, checkpoint
+        self._warming = source if isinstance(source, Warming) else None
+        self._kernel: Kernel = source.kernel() if isinstance(source, Warming) else source
+        self._chains = Chains(self._kernel, start, options, placement, self._first_learning(start))
+        if self._warming is not None:
+            program, arguments = self._stage_end(self._warming)
+            self._wait_for_stage_end = compile_ahead(program, *arguments)
+        self._chains.restart(self._kernel, start.positions, start.dual_hints, start.previous)
+        self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
         self._kept: PyTree = None
         self._num_saved_draws = 0
         self._steps_per_chunk = 1
+
+    def _first_learning(self, start: Start) -> Learning | None:
+        if not isinstance(self._kernel, TunedHMC):
+            return None
+        metric, dtype, warming = self._kernel.metric, dtype_of(start.positions), self._warming
+        usual = warmup.schedule_for(len(metric.scale), metric.dense is not None, start.num_chains)
+        length = (usual if warming is None else warming.schedule).lengths[TRIAL]
+        ring = np.zeros(window.ring_shape(length, start.num_chains, len(metric.scale)), dtype)
+        if warming is not None:
+            return Learning(warming.tuning.pace, ring)
+        # With the same shapes, the loop that warm-up compiled serves this run too.
+        return Learning(warmup.idle_pace(dtype), ring) if ring.size < _SMALL_RING else None
+
+    def _stage_end(self, warming: Warming) -> tuple[Any, tuple[Any, ...]]:
+        """The program that ends a stage, and its arguments."""
+        ring, state = self._chains.ring(), self._chains.carry().state
+        program = _end_small_stage if ring.size < _SMALL_RING else _end_stage
+        return program, (warming.target, warming.schedule, warming.tuning, ring, state)
 
     @property
     def _steps_sampled(self) -> int:
@@ -50,35 +105,40 @@ class Job:
     def _num_draws(self) -> int:
         return self._steps_sampled // self._options.thin
 
-    def _is_finished(self) -> bool:
-        return self._sampling_from is not None and self._num_draws >= self._options.num_draws
+    def _warmup_left(self) -> int:
+        if self._sampling_from is not None:
+            return 0
+        end = self._options.num_warmup
+        if self._warming is not None:
+            end = int(self._warming.tuning.pace.progress.end) + sum(
+                self._warming.schedule.lengths[self._warming.stage + 1 :]
+            )
+        return self._warmup_from + end - self._chains.next_step
 
     def _steps_left(self) -> int:
-        warmup_left = 0 if self._sampling_from is not None else self._first_step + self._options.num_warmup
-        warmup_left = max(warmup_left - self._chains.next_step, 0)
-        return warmup_left + self._options.num_draws * self._options.thin - self._steps_sampled
+        return self._warmup_left() + self._options.num_draws * self._options.thin - self._steps_sampled
 
     def execute(self) -> Result:
         options, placement = self._options, self._chains.placement
         if self._checkpoint is not None:
-            placement.agree(0)  # all hosts have read the folder before one writes to it
             self._resume(self._checkpoint)
+            placement.agree(0)  # all hosts have read the folder before one writes to it
             self._checkpoint.claim()
         self._end_warmup_if_due()
         last_save = time.monotonic()
-        bar = tqdm(total=self._steps_left(), unit="step", disable=not (options.progress and placement.is_leader))
+        bar = ProgressBar(placement.is_leader and options.progress, options.began, placement.num_chains)
         with bar, DeferredInterrupt() as interrupt:
-            while not self._is_finished():
+            bar.update(0, self._steps_left())
+            while self._steps_left() > 0:
                 began, first_step = time.monotonic(), self._chains.next_step
                 self._run_one_chunk()
                 num_steps, now = self._chains.next_step - first_step, time.monotonic()
-                bar.total = bar.n + num_steps + self._steps_left()
-                bar.update(num_steps)
+                bar.update(num_steps, self._steps_left())
                 affordable = min(_CHUNK_SECONDS * num_steps / max(now - began, 1e-9), 16 * self._steps_per_chunk, 2**24)
                 self._steps_per_chunk, must_stop, is_due = placement.agree(
                     max(1, int(affordable)), interrupt.is_requested, now - last_save >= options.checkpoint_interval
                 )
-                if self._checkpoint is not None and (is_due or must_stop or self._is_finished()):
+                if self._checkpoint is not None and (is_due or must_stop or self._steps_left() == 0):
                     self._save(self._checkpoint)
                     last_save = time.monotonic()
                 if must_stop:
@@ -88,30 +148,51 @@ class Job:
     def _run_one_chunk(self) -> None:
         chains, options, budget = self._chains, self._options, self._steps_per_chunk
         if self._sampling_from is None:
-            if self._tuner is not None:
-                self._tune_once(self._tuner)
+            if self._warming is not None:
+                self._warming = self._warmed(self._warming, budget)
             else:
-                chains.skip(self._kernel, min(budget, self._first_step + options.num_warmup - chains.next_step))
+                chains.advance(self._kernel, 1, min(budget, self._warmup_left()))
             self._end_warmup_if_due()
             return
         first_draw, to_next_draw = self._num_draws, options.thin - self._steps_sampled % options.thin
         if budget < to_next_draw:
-            chains.skip(self._kernel, budget)
+            chains.advance(self._kernel, 1, budget)
             return
         num_blocks = min(budget // options.thin, chains.capacity, options.num_draws - first_draw)
-        draws = chains.draw(self._kernel, num_blocks if to_next_draw == options.thin else 1, to_next_draw, first_draw)
+        num_blocks = num_blocks if to_next_draw == options.thin else 1
+        draws = chains.advance(self._kernel, num_blocks, to_next_draw, first_draw=first_draw)
         if options.keep_draws:
             self._keep(first_draw, draws)
 
-    def _tune_once(self, tuner: Tuner) -> None:
-        restart = tuner.observe(self._chains.explore(self._kernel))
-        self._kernel = tuner.kernel()
-        if restart is not None:
-            self._chains.restart(self._kernel, *restart)
+    def _warmed(self, warming: Warming, budget: int) -> Warming:
+        """Run iterations of the present stage, and end the stage if they complete it."""
+        chains, iteration = self._chains, self._chains.next_step - self._warmup_from
+        left = int(warming.tuning.pace.progress.end) - iteration
+        chains.advance(self._kernel, min(budget, left), 1, first_iteration=iteration)
+        tuning = warming.tuning._replace(pace=chains.pace)
+        if budget < left:
+            return warming._replace(tuning=tuning)
+        restart = None
+        if warming.stage == LAST:
+            tuning = warmup.finish(tuning)
+        else:
+            program, arguments = self._stage_end(warming._replace(tuning=tuning))
+            self._wait_for_stage_end()
+            tuning, *restart = jax.device_get(program(*arguments))
+            state = arguments[-1]
+        if warmup.has_run_off(tuning):
+            raise ValueError(*sentences(about_warmup(tuning), tuning.speed.dtype))
+        warming = warming._replace(tuning=tuning)
+        self._kernel = warming.kernel()
+        chains.set_learning(tuning.pace)
+        if restart and (
+            warming.target.learns_mirrors or np.any(flatten_chains(restart[0]) != flatten_chains(state.position))
+        ):
+            chains.restart(self._kernel, *restart)
+        return warming
 
     def _end_warmup_if_due(self) -> None:
-        has_run_enough = self._chains.next_step >= self._first_step + self._options.num_warmup
-        if self._sampling_from is None and (has_run_enough if self._tuner is None else self._tuner.is_finished):
+        if self._sampling_from is None and self._warmup_left() <= 0:
             self._sampling_from = self._chains.next_step
             # A rejection during warm-up leaves no trace in the draws; a biased kernel's blow-up does.
             if self._kernel.is_exact:
@@ -127,17 +208,22 @@ class Job:
             kept[:, first_draw : first_draw + new.shape[1]] = new
 
     def _save(self, checkpoint: Checkpoint) -> None:
-        carry = self._chains.carry()
-        snapshot = named_arrays(carry, "chains") | probe(self._kernel, self._options.statistics, carry.state.position)
-        if self._tuner is not None:
-            snapshot |= {f"tuner.{name}": array for name, array in self._tuner.save().items()}
-        new = slice(self._num_saved_draws, self._num_draws)
-        new_draws = jax.tree.map(lambda leaf: leaf[:, new], self._kept) if new.stop > new.start else None
-        progress = {"next_step": self._chains.next_step, "num_draws": self._num_draws}
+        carry, warming = self._chains.carry(), self._warming
+        arrays = snapshot.pack_chains(*carry) | probe(self._kernel, self._options.statistics, carry.state.position)
+        progress: dict[str, Any] = {"next_step": self._chains.next_step, "num_draws": self._num_draws}
+        progress["warmup_from"] = self._warmup_from
         if self._sampling_from is not None:
             progress["sampling_from"] = self._sampling_from
+        if warming is not None:
+            arrays |= snapshot.pack_tuning(warming.target, warming.tuning)
+            arrays |= {"recent_iterations": self._chains.ring()} if warming.stage < FINISHED else {}
+            progress["gradient_flops"] = warming.gradient_flops
+        new = slice(self._num_saved_draws, self._num_draws)
+        new_draws: dict[str, np.ndarray] = {}
+        for name, kept in self._kept.items() if self._kept and new.stop > new.start else ():
+            new_draws |= pack(jax.tree.map(lambda leaf: leaf[:, new], kept), name)
         try:
-            checkpoint.save(progress, snapshot, named_arrays(new_draws, "draws"))
+            checkpoint.save(progress, arrays, new_draws)
         except Exception as error:  # whatever went wrong on disk, the run in memory is still good
             message = f"Could not write the checkpoint ({error}). The earlier one is intact, and the run goes on."
             warnings.warn(message, RuntimeWarning, stacklevel=4)
@@ -146,38 +232,44 @@ class Job:
         self._chains.placement.agree(0)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
-        progress = checkpoint.progress
+        progress, chains = checkpoint.progress, self._chains
         if progress is None:
             return
         if progress["num_draws"] > self._options.num_draws:
             checkpoint.refuse_if(f"num_draws (it already holds {progress['num_draws']}; ask for at least as many)")
-        snapshot = checkpoint.snapshot()
-        if self._tuner is not None:
-            prefix = "tuner."
-            self._tuner.load({name[len(prefix) :]: v for name, v in snapshot.items() if name.startswith(prefix)})
-            self._kernel = self._tuner.kernel()
-        positions = from_named_arrays(snapshot, self._chains.state().position, "chains.state.position")
-        checkpoint.refuse_if(first_changed_probe(snapshot, probe(self._kernel, self._options.statistics, positions)))
-        self._chains.set_carry(from_named_arrays(snapshot, self._chains.carry(), "chains"), progress["next_step"])
-        self._sampling_from, self._num_saved_draws = progress.get("sampling_from"), progress["num_draws"]
-        first_draw = 0
-        layout = self._chains.draw(self._kernel, 0, 0, 0)
+        arrays, restarts, warming = checkpoint.snapshot(), progress.get("restarts"), self._warming
+        if warming is not None and not restarts:
+            target, tuning = snapshot.unpack_tuning(arrays, warming.target, warming.tuning)
+            checkpoint.refuse_if(
+                None if len(tuning.metric.scale) == target.size else "the dimension of its constraints"
+            )
+            self._warming = warming._replace(target=target, tuning=tuning)
+            self._kernel = self._warming.kernel()
+            chains.set_learning(tuning.pace, arrays.get("recent_iterations"))
+        positions = snapshot.stored_positions(arrays, chains.carry().state.position)
+        checkpoint.refuse_if(first_changed_probe(arrays, probe(self._kernel, self._options.statistics, positions)))
+        if restarts and warming is None:
+            chains.restart(self._kernel, positions, None)
+        state, tallies = chains.carry().state, chains.carry()[1:]
+        state = state if restarts else unpack(arrays, state, "chains")
+        chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *tallies)), progress["next_step"])
+        self._warmup_from, self._sampling_from = progress["warmup_from"], progress.get("sampling_from")
+        self._num_saved_draws, first_draw = progress["num_draws"], 0
+        layout = {"position": positions, "info": self._kernel.blank_info(dtype_of(positions))}
         for segment in checkpoint.segments():
-            draws = from_named_arrays(segment, layout, "draws")
+            draws = {name: unpack(segment, like, name) for name, like in layout.items()}
             self._keep(first_draw, draws)
             first_draw += draws["info"].status.shape[1]
 
     def _result(self) -> Result:
         kept = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
-        concerns = [] if self._tuner is None else self._tuner.concerns()
-        concerns += concerns_about_schedule(self._kernel, self._chains.next_step, self._steps_sampled)
-        return assemble_result(
-            self._kernel, self._chains.carry(), self._chains.next_step, self._num_draws, kept, concerns
-        )
+        findings = {} if self._warming is None else about_warmup(self._warming.tuning)
+        counts = self._chains.next_step, self._num_draws, self._options.thin
+        return assemble_result(self._kernel, self._chains.carry(), *counts, kept, findings)
 
     def _interruption(self) -> KeyboardInterrupt:
         saved = "Repeat the call to resume from the checkpoint. " if self._checkpoint is not None else ""
-        if self._tuner is not None and not self._tuner.is_finished:
+        if self._warming is not None and self._warming.stage < FINISHED:
             # A half-tuned kernel is not exact, so it is not handed out.
             return KeyboardInterrupt(f"{saved}Warm-up had not finished, so there are no draws yet.")
         error = KeyboardInterrupt(f"{saved}The {self._num_draws} draws so far are in this exception's `result`.")

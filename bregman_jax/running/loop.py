@@ -1,22 +1,20 @@
-"""The compiled loop. Its trip counts are arguments, so one program serves warm-up and every chunk size."""
+"""The compiled loop. Its trip counts are arguments, so one program serves warm-up, sampling and every chunk size."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 from bregman_jax._core.functions import Function
-from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import select
+from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.loops import cond, varying_like
+from bregman_jax._core.trees import dtype_of, select
+from bregman_jax.adaptation import warmup, window
 from bregman_jax.kernels.base import Kernel, checked_start
 from bregman_jax.kernels.noise import step_key
-from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.status import Status
-from bregman_jax.running.devices import CHAINS, SHARED
-from bregman_jax.running.moments import add_to_moments
+from bregman_jax.running.moments import add_to_moments, empty_moments
 
 NEVER = np.iinfo(np.int32).max
 
@@ -33,34 +31,44 @@ class Carry(NamedTuple):
     """Running moments of whichever of "position", "info" and "statistics" are streamed."""
 
 
-def plan_chunk(first_step: int, num_blocks: int, block_length: int, first_draw: int | None) -> np.ndarray:
-    """Describe a chunk of equal blocks of steps. Each block ends in a draw, unless `first_draw` is None."""
-    return np.array([first_step, num_blocks, block_length, -1 if first_draw is None else first_draw], np.int32)
+class Learning(NamedTuple):
+    """What warm-up adds to the carry."""
+
+    pace: warmup.Pace
+    ring: Any
 
 
-def _on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
-    if mesh.size == 1:
-        return fn
-    return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+class Plan(NamedTuple):
+    """A chunk of equal blocks of steps, as int32 scalars."""
+
+    first_step: Any
+    num_blocks: Any
+    block_length: Any
+    first_draw: Any = -1
+    """If it is not negative, each block ends in a draw."""
+    first_iteration: Any = -1
+    """If it is not negative, each block is an iteration of warm-up."""
 
 
-def trace_gradient(potential: Potential, positions: PyTree, mesh: Mesh) -> Any:
-    """The jaxpr of f and ∇f for one chain. It is traced on the mesh, so that the loop can reuse the trace."""
-    gradient = _on_mesh(Potential.value_and_grad, mesh, SHARED, SHARED)
-    return jax.make_jaxpr(gradient)(potential, jax.tree.map(lambda leaf: leaf[0], positions))
+def no_statuses(num_chains: int) -> tuple[np.ndarray, np.ndarray]:
+    """A carry's `status_counts` and `first_steps` before any step."""
+    counts = np.zeros((num_chains, len(Status)), np.int32)
+    return counts, counts + NEVER
 
 
-# This runs once, so compiling it quickly matters more than running it quickly.
-@partial(jax.jit, static_argnames="mesh", compiler_options={"xla_backend_optimization_level": 0})
-def start_chains(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) -> tuple[Any, jax.Array]:
+def unknown_duals(positions: PyTree) -> PyTree:
+    """NaN hints are never kept, and spare the second compilation that None would cost."""
+    return jax.tree.map(lambda leaf: array_module(leaf).full_like(leaf, np.nan), positions)
+
+
+def start_chains(kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, jax.Array]:
     """Each chain's state, and its `StartProblem` code."""
 
-    def start(kernel: Kernel, position: PyTree, hint: PyTree) -> tuple[Any, jax.Array]:
+    def start(position: PyTree, hint: PyTree) -> tuple[Any, jax.Array]:
         state, problem = checked_start(kernel, position, hint, np.int32(0))
         return state._replace(count=None, cached_at=None), problem
 
-    start_all = jax.vmap(start, (None, 0, 0))
-    return _on_mesh(start_all, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
+    return jax.vmap(start)(positions, dual_hints)
 
 
 @jax.jit
@@ -74,55 +82,95 @@ def step_chains(kernel: Kernel, chain_words: jax.Array, state: Any, step_index: 
     return jax.vmap(step)(chain_words, state)
 
 
-def _run_chunk(
-    capacity: int, kernel: Kernel, statistics: Function | None, plan: jax.Array, words: jax.Array, carry: Carry
-) -> tuple[Carry, PyTree]:
-    first_step, num_blocks, block_length, first_draw = plan
-    info_shapes = jax.eval_shape(step_chains, kernel, words, carry.state, first_step)[1]
-    blank_info = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), info_shapes)
+@jax.jit
+def _evaluate(statistics: Function, position: PyTree) -> PyTree:
+    return statistics(position)
 
-    def one_step(step_index: jax.Array, inner: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, _, counts, first_steps = inner
-        state, info = step_chains(kernel, words, state, step_index)
-        has_status = info.status[:, None] == np.arange(len(Status), dtype=np.int32)[None]
-        counts += has_status.astype(np.int32)
-        return state, info, counts, jnp.minimum(first_steps, jnp.where(has_status, step_index, NEVER))
 
-    def one_block(block: jax.Array, outer: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
-        carry, buffers = outer
-        start = first_step + block * block_length
-        state, info, counts, first_steps = jax.lax.fori_loop(
-            start, start + block_length, one_step, (carry.state, blank_info, carry.status_counts, carry.first_steps)
-        )
+def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_draws: bool) -> Carry:
+    """The carry before any step."""
+    num_chains, dtype = len(jax.tree.leaves(state.position)[0]), dtype_of(state.position)
+    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), state.position)
+    streamed = {} if statistics is None else {"statistics": jax.eval_shape(_evaluate, statistics, position)}
+    if not keep_draws:
+        streamed |= {"position": position, "info": kernel.blank_info(dtype)}
+    return Carry(state, *no_statuses(num_chains), empty_moments(streamed, num_chains, dtype))
+
+
+def _blank_infos(kernel: Kernel, carry: Carry) -> Any:
+    blank = kernel.blank_info(dtype_of(carry.state.position))
+    return jax.tree.map(lambda leaf: jnp.zeros(len(carry.status_counts), leaf.dtype), blank)
+
+
+def empty_buffers(kernel: Kernel, carry: Carry, capacity: int) -> PyTree:
+    """Room for this many draws, as (draw, chain, ...), unless they are streamed."""
+    if "position" in carry.moments:
+        return {}
+    recorded = _recorded(carry.state.position, _blank_infos(kernel, carry))
+    return jax.tree.map(lambda leaf: jnp.empty((capacity, *leaf.shape), leaf.dtype), recorded)
+
+
+def _recorded(positions: PyTree, info: Any) -> dict[str, PyTree]:
+    # In one array, an info compiles to one kernel and not to one for each field. Its integers are small.
+    return {"position": positions, "info": jnp.stack([field.astype(dtype_of(positions)) for field in info], axis=-1)}
+
+
+def kept_draws(kernel: Kernel, buffers: PyTree) -> dict[str, PyTree] | None:
+    """The "position" and "info" of each draw in the buffers, as (chain, draw, ...)."""
+    if not buffers:
+        return None
+    kept = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), buffers)
+    blank = kernel.blank_info(kept["info"].dtype)
+    return kept | {"info": type(blank)(*(kept["info"][..., n].astype(field.dtype) for n, field in enumerate(blank)))}
+
+
+def advance(
+    kernel: Any,
+    statistics: Function | None,
+    plan: Plan,
+    words: jax.Array,
+    start: tuple[Carry, Learning | None, PyTree],
+    mean_over_chains: Any = jnp.mean,
+) -> tuple[Carry, Learning | None, PyTree]:
+    """Run a chunk. With `Learning`, the kernel must be a tuned one."""
+    is_tuning = plan.first_iteration >= 0
+
+    def one_block(block: jax.Array, outer: tuple[Carry, Learning | None, PyTree]) -> Any:
+        carry, learning, buffers = outer
+        iteration = plan.first_iteration + block
+        current = kernel if learning is None else warmup.paced(kernel, learning.pace, iteration, is_tuning)
+
+        def one_step(index: jax.Array, inner: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, _, counts, first_steps = inner
+            step_index = plan.first_step + block * plan.block_length + index
+            state, info = step_chains(current, words, state, step_index)
+            has_status = info.status[:, None] == np.arange(len(Status), dtype=np.int32)[None]
+            first_steps = jnp.minimum(first_steps, jnp.where(has_status, step_index, NEVER))
+            return varying_like((state, info, counts + has_status.astype(np.int32), first_steps), carry)
+
+        inner = varying_like((carry.state, _blank_infos(kernel, carry), carry.status_counts, carry.first_steps), carry)
+        state, info, counts, first_steps = jax.lax.fori_loop(np.int32(0), plan.block_length, one_step, inner)
+
+        if learning is not None:
+            # Recording always is cheaper than a conditional, which would copy the ring.
+            pace, ring = learning.pace, window.record(learning.ring, jnp.where(is_tuning, iteration, 0), state, info)
+            pace = cond(is_tuning, lambda: warmup.observe(pace, mean_over_chains(info.acceptance_rate)), pace)
+            learning = Learning(pace, ring)
         values = {"position": state.position, "info": info}
         if statistics is not None:
             values["statistics"] = jax.vmap(statistics)(state.position)
-        updated = add_to_moments(carry.moments, {name: values[name] for name in carry.moments}, first_draw + block + 1)
+        moments = add_to_moments(
+            carry.moments, {name: values[name] for name in carry.moments}, plan.first_draw + block + 1
+        )
         buffers = jax.tree.map(
             lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, block, 0),
             buffers,
-            {name: values[name] for name in buffers},
+            buffers and _recorded(state.position, info),
         )
-        return Carry(state, counts, first_steps, select(first_draw >= 0, updated, carry.moments)), buffers
+        return (
+            Carry(state, counts, first_steps, select(plan.first_draw >= 0, moments, carry.moments)),
+            learning,
+            buffers,
+        )
 
-    recorded = {"info": blank_info} | ({} if "position" in carry.moments else {"position": carry.state.position})
-    buffers = jax.tree.map(lambda leaf: jax.lax.empty((capacity, *leaf.shape), leaf.dtype), recorded)
-    return jax.lax.fori_loop(np.int32(0), num_blocks, one_block, (carry, buffers))
-
-
-@partial(jax.jit, static_argnames=("mesh", "capacity"))
-def run_chunk(
-    kernel: Kernel,
-    statistics: Function | None,
-    plan: jax.Array,
-    chain_words: jax.Array,
-    carry: Carry,
-    mesh: Mesh,
-    capacity: int,
-) -> tuple[Carry, PyTree]:
-    """Run a planned chunk of at most `capacity` blocks, and return what each block ended with."""
-    in_specs = SHARED, SHARED, SHARED, CHAINS, CHAINS
-    out_specs = CHAINS, PartitionSpec(None, *CHAINS)
-    return _on_mesh(partial(_run_chunk, capacity), mesh, in_specs, out_specs)(
-        kernel, statistics, plan, chain_words, carry
-    )
+    return jax.lax.fori_loop(np.int32(0), plan.num_blocks, one_block, start)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 
 _BLOCK_DRAWS = 256
 
@@ -59,11 +59,11 @@ def add_to_moments(moments: PyTree, values: PyTree, count: jax.Array) -> PyTree:
     return jax.tree.map(lambda m, value: m.add(jnp.asarray(value), count), moments, values, is_leaf=_is_running)
 
 
-def _pool(chain_means: np.ndarray, chain_variances: np.ndarray, count: int, dtype: Any) -> Moments:
+def _pool(chain_means: Any, chain_variances: Any, count: int, dtype: Any) -> Moments:
+    xp, chains = array_module(chain_means), len(chain_means)
     within, between = chain_variances.mean(axis=0), chain_means.var(axis=0)
-    chains = np.float64(len(chain_means))
-    rhat = np.sqrt((count - 1) / count * (1 + between * (chains / (chains - 1)) / within))
-    return Moments(*(np.asarray(value, dtype) for value in (chain_means.mean(axis=0), within + between, rhat)))
+    rhat = xp.sqrt((count - 1) / count * (1 + between * (chains / (chains - 1) if chains > 1 else np.nan) / within))
+    return Moments(*(xp.asarray(value, dtype) for value in (chain_means.mean(axis=0), within + between, rhat)))
 
 
 def _by_field(summarize: Any, tree: PyTree) -> Moments:
@@ -79,20 +79,23 @@ def chain_means(moments: PyTree) -> PyTree:
 
 
 def finish_moments(moments: PyTree, count: int) -> Moments:
-    """Pool the chains' running moments, on the host."""
+    """Pool the chains' running moments."""
 
     def summarize(running: RunningMoments) -> Moments:
-        mean, mean_error, squares, squares_error = (np.asarray(part, np.float64) for part in running)
+        mean, mean_error, squares, squares_error = (np.asarray(x, np.float64) if is_concrete(x) else x for x in running)
         return _pool(mean - mean_error, (squares - squares_error) / count, count, running.mean.dtype)
 
     return _by_field(summarize, moments)
 
 
 def moments_of_draws(draws: PyTree) -> Moments:
-    """The same summaries from arrays of shape (chain, draw, ...), one chain at a time to spare memory."""
+    """The same from arrays of shape (chain, draw, ...). The host takes one chain at a time, to spare memory."""
 
     def summarize(leaf: np.ndarray) -> Moments:
         count = leaf.shape[1]
+        if not is_concrete(leaf):
+            deviations = leaf - leaf[:, count // 2, None]
+            return _pool(leaf[:, count // 2] + deviations.mean(axis=1), deviations.var(axis=1), count, leaf.dtype)
         sums = np.zeros((2, len(leaf), *leaf.shape[2:]))
         # Short blocks, measured from a draw of the same chain, lose nothing in float32.
         origins = leaf[:, count // 2]

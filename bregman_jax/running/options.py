@@ -1,6 +1,7 @@
 """The options that `run`, `sample` and `warmup` share, checked once."""
 
 import os
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,20 +9,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._core.functions import Function
-from bregman_jax._core.inputs import PyTree, as_count, as_parameter, as_position, is_concrete
+from bregman_jax._core.functions import Function, is_traced
+from bregman_jax._core.inputs import PyTree, array_module, as_count, as_parameter, as_position, is_concrete
+from bregman_jax._core.trees import num_bytes
 from bregman_jax.kernels.noise import key_words
-from bregman_jax.running.chains import num_bytes
 from bregman_jax.running.loop import NEVER
 
 _INFO_BYTES = 32
 
 
 class Start(NamedTuple):
-    """Where the chains begin. The trees have a leading chain axis and live on the host."""
+    """Where the chains begin. The trees have a leading chain axis."""
 
     positions: PyTree
-    first_step: int = 0
+    first_step: Any = 0
     previous: Any = None
     """The state that is being continued, if any."""
     dual_hints: PyTree = None
@@ -36,29 +37,32 @@ class Start(NamedTuple):
 class Options(NamedTuple):
     """See `run`."""
 
-    words: np.ndarray
+    words: Any
     num_draws: int
     num_warmup: int
     thin: int
     keep_draws: bool
     statistics: Function | None
-    progress: bool
+    progress: bool | None
     checkpoint: Path | None
     checkpoint_interval: float
     devices: Any
+    is_traced: bool
+    """Whether the call is inside a JAX transformation."""
+    began: float
+
+    def identity(self, call: str, start: Start, num_warmup: int | None) -> dict[str, Any]:
+        """The options that a checkpoint must have been written with."""
+        counts = {"num_chains": start.num_chains, "first step": int(start.first_step), "num_warmup": num_warmup}
+        return {"call": call, "key": self.words.tolist(), **counts, "thin": self.thin, "keep_draws": self.keep_draws}
 
 
-def refuse_tracers(*arguments: Any) -> None:
-    """The runner steers from the host, so it cannot itself be traced."""
-    if not is_concrete(arguments):
-        raise TypeError(
-            "bj.run, bj.sample and bj.warmup cannot run under jit, vmap or grad; they compile their own loop. "
-            "Inside a transformation, use kernel.init and kernel.step."
-        )
+def _on_host(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: array_module(leaf).asarray(leaf), tree)
 
 
 def _repeated(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), tree)
+    return jax.tree.map(lambda leaf: array_module(leaf).broadcast_to(leaf, (count, *leaf.shape)), tree)
 
 
 def _is_list_of_starts(given: PyTree) -> bool:
@@ -79,21 +83,21 @@ def resolve_start(
         if hasattr(initial_position, "position") and hasattr(initial_position, "dual"):
             raise TypeError("initial_position is a kernel's state; pass it as state=.")
         position = as_position(initial_position, "initial_position")
-        return Start(_repeated(jax.tree.map(np.asarray, position), num_chains or default), labelled=position)
+        return Start(_repeated(_on_host(position), num_chains or default), labelled=position)
     name, first_step = "initial_positions", 0
     if state is not None:
         if not all(hasattr(state, field) for field in ("position", "dual", "count")):
             raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
-        state = jax.tree.map(np.asarray, state._replace(position=as_position(state.position, "state"), cached_at=None))
+        state = _on_host(state._replace(position=as_position(state.position, "state"), cached_at=None))
         state = _repeated(state, num_chains or 1) if state.count.ndim == 0 else state
-        name, first_step, initial_positions = "state", int(state.count.max()), state.position
+        name, first_step, initial_positions = "state", state.count.max(), state.position
     elif num_chains is None and _is_list_of_starts(initial_positions):
         raise ValueError(
             "initial_positions is a sequence of like parts, which could be one start each or the parts of one "
             "position. Stack the starts along a leading chain axis, or give num_chains if they are parts."
         )
     labelled = as_position(initial_positions, name)
-    positions = jax.tree.map(np.asarray, labelled)
+    positions = _on_host(labelled)
     shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
     if {shape[:1] for shape in shapes} != {(num_chains or (shapes[0] or (0,))[0],)}:
         expected = "a common leading chain axis" if num_chains is None else f"a leading axis of num_chains={num_chains}"
@@ -125,33 +129,42 @@ def _memory_bytes() -> float:
 def resolve_options(
     key: jax.Array,
     start: Start,
+    subjects: PyTree,
     *,
     num_draws: int,
     num_warmup: int,
     thin: int = 1,
     keep_draws: bool = True,
     statistics: Callable[[PyTree], PyTree] | Mapping[str, Callable[[PyTree], PyTree]] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     devices: Any = None,
 ) -> Options:
-    """Check the options, and refuse a run that cannot finish."""
+    """Check the options, and refuse a run that cannot finish. `subjects` are the kernel or the target."""
+    words, statistics = _on_host(key_words(key)), _as_statistics(statistics)
+    # Under jit, even a constant is traced once JAX has touched it.
+    traced = is_traced((words, start, subjects, statistics, jax.device_put(np.zeros((), np.int32))))
+    for name, is_given in (("progress=True", progress), ("checkpoint=", checkpoint is not None)):
+        if traced and is_given:
+            raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or another transformation.")
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}.")
     if checkpoint is not None and "://" in str(checkpoint):
         raise ValueError(f"checkpoint must be a folder on a mounted file system, not a URL; got {checkpoint!r}.")
     options = Options(
-        np.asarray(key_words(key)),
+        words,
         num_draws,
         as_count(num_warmup, "num_warmup", minimum=0),
         as_count(thin, "thin"),
         bool(keep_draws),
-        _as_statistics(statistics),
-        bool(progress),
+        statistics,
+        None if progress is None else bool(progress),
         None if checkpoint is None else Path(checkpoint).expanduser().resolve(),
         float(as_parameter(checkpoint_interval, "checkpoint_interval", sign="non-negative", ndim=0)),
         devices,
+        traced,
+        time.monotonic(),
     )
     needed = num_draws * (num_bytes(start.positions) + _INFO_BYTES * start.num_chains)
     if keep_draws and needed > 0.8 * _memory_bytes():
@@ -159,7 +172,8 @@ def resolve_options(
             f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {_memory_bytes() / 2**30:,.0f}. "
             "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
         )
-    if start.first_step + options.num_warmup + num_draws * options.thin >= NEVER:
+    first_step = int(start.first_step) if is_concrete(start.first_step) else 0
+    if first_step + options.num_warmup + num_draws * options.thin >= NEVER:
         raise ValueError(
             f"A chain can take at most {NEVER:,} steps. Lower num_draws or thin, or continue with a new key from "
             "initial_positions=state.position."

@@ -1,24 +1,29 @@
 """What a run returns."""
 
-import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.module import Module
+from bregman_jax._core.trees import coordinate_names, dtype_of, leaf_names
+from bregman_jax.diagnostics import arviz, concerns, summary
+from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.status import Status
-from bregman_jax.running.arviz import to_arviz
-from bregman_jax.running.concerns import concerns_about_draws, concerns_about_steps
+from bregman_jax.running import checks
+from bregman_jax.running.derived import derived_draws
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, moments_of_draws
-from bregman_jax.running.summary import Summary, summarize
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
-    """Draws and their summaries. Everything but `kernel` and `state` is NumPy, on the host."""
+class Result(Module):
+    """Draws and their summaries, as a pytree. After a call on the host, all but `kernel` and `state` is NumPy.
+
+    Under `vmap` every leaf gains a leading axis, and `results[i]` is one member's result.
+    """
 
     draws: PyTree
     """The position's structure, with leaves of shape (chain, draw, ...). `None` if `keep_draws=False`."""
@@ -32,46 +37,139 @@ class Result:
     """The mean, variance and R-hat of the `statistics` function."""
     info: Any
     """The kernel's info at each draw, (chain, draw). If `keep_draws=False`, each chain's mean, without `status`."""
-    status_counts: dict[Status, np.ndarray]
+    status_counts: dict[Status, Any]
     """How many steps of each chain had each status, thinned steps and a biased kernel's warm-up included."""
     kernel: Any
     """The kernel that made the draws; after `sample`, the tuned one."""
     state: Any
     """The last state, with a leading chain axis; pass it as `state=` to continue."""
-    num_draws: int
-    concerns: tuple[str, ...]
-    """The warnings that the run gave."""
+    is_healthy: Any
+    """False where a call on the host would raise or warn about the run, unless only of a few rare divergences."""
+    findings: Findings
+    is_free: Any
+    num_draws: int = eqx.field(static=True)
 
-    def summary(self, max_rows: int = 40) -> Summary:
+    def _members(self) -> dict[str, "Result"]:
+        """Each member on the host, by the words that introduce it."""
+        if not is_concrete(self):
+            raise TypeError("A traced result has no values yet. Return it from the transformation, or use is_healthy.")
+        shape = np.shape(self.is_healthy)
+        whole = jax.tree.map(np.asarray, self)
+        return {f"{list(index)} " if index else "": whole[index] if index else whole for index in np.ndindex(shape)}
+
+    @property
+    def concerns(self) -> tuple[str, ...]:
+        """The warnings that the run gave, or would have given on the host. In a batch, each names its member."""
+        dtype, shape = dtype_of(self.state.position), np.shape(self.is_healthy)
+        if not shape:
+            return tuple(concerns.sentences(self.findings, dtype))
+        return tuple(f"Member {label}{text}" for label, member in self._members().items() for text in member.concerns)
+
+    def _table(self) -> tuple[summary.Table, list[str]]:
+        draws, moments = self.draws, (self.mean, self.variance, self.rhat)
+        table = summary.Table(coordinate_names(self.mean), summary.columns_of(draws, *moments), self.is_free)
+        if derived := derived_draws(self.kernel, draws):
+            derived = jax.tree.map(lambda leaf: leaf.real.astype(float), derived)
+            more = moments_of_draws(derived)
+            columns = summary.columns_of(derived, *more)
+            table = summary.joined([table, summary.Table(coordinate_names(more.mean), columns, columns["sd"] != 0)])
+        mixing = summary.mixing_concerns(table, (draws, derived), len(self.state.count), self.num_draws)
+        return table, [*self.concerns, *mixing]
+
+    def summary(self, max_rows: int = 40) -> summary.Summary:
         """A table of each coordinate's moments and diagnostics, with warnings about the run."""
-        return summarize(self, max_rows)
+        if self.num_draws == 0:
+            raise ValueError(
+                "This result has no draws to summarise; continue it with bj.run(key, kernel, state=state)."
+            )
+        tables, found = [], []
+        for label, member in self._members().items():
+            table, texts = member._table()
+            tables.append(table._replace(names=[label + name for name in table.names]))
+            found += [f"Member {label}{text}" if label else text for text in texts]
+        heading = f"{type(self.kernel).__name__}, a biased kernel: its draws carry smoothing and step-size error. "
+        size = f"{self.state.count.shape[-1]} chains × {self.num_draws} draws"
+        if np.ndim(self.is_healthy):
+            size = f"{np.size(self.is_healthy)} members, {np.sum(np.asarray(self.is_healthy))} healthy, each of {size}"
+        if self.kernel.is_exact:
+            acceptance = np.mean(np.asarray(self.info.acceptance_rate))
+            size += (
+                f"; acceptance {acceptance:.2f}; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
+            )
+            heading = f"{type(self.kernel).__name__}, an exact kernel. "
+        return summary.render(f"{heading}{size}.", summary.joined(tables), found, max_rows)
+
+    def _arviz_groups(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        info, derived = self.info, derived_draws(self.kernel, self.draws)
+        posterior = {
+            n: x for t in (self.draws, derived) for n, x in zip(leaf_names(t), jax.tree.leaves(t), strict=True)
+        }
+        statistics = {"status": info.status}
+        if self.kernel.is_exact:
+            statistics |= {
+                "lp": info.logdensity,
+                "energy": info.energy,
+                "acceptance_rate": info.acceptance_rate,
+                "diverging": info.is_divergent,
+                "n_steps": info.num_integration_steps,
+                "step_size": np.full_like(info.acceptance_rate, self.kernel.step_size),
+            }
+        return posterior, statistics
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with `sample_stats`."""
-        return to_arviz(self)
+        if self.draws is None:
+            raise ValueError("There are no draws to convert: the run had keep_draws=False.")
+        shape, members = np.shape(self.is_healthy), [member._arviz_groups() for member in self._members().values()]
+        posterior, statistics = (
+            {
+                name: np.reshape([each[name] for each in group], shape + x.shape) if shape else x
+                for name, x in group[0].items()
+            }
+            for group in zip(*members, strict=True)
+        )
+        return arviz.to_arviz(posterior, statistics, len(shape))
+
+    def __len__(self) -> int:
+        if not np.ndim(self.is_healthy):
+            raise TypeError("Only a batch of results, as vmap returns, has members. The draws are in result.draws.")
+        return len(self.is_healthy)
+
+    def __getitem__(self, index: Any) -> "Result":
+        """The members that this index selects from `is_healthy`."""
+        len(self)
+        xp = array_module(self, index)
+        xp.asarray(self.is_healthy)[index]  # raises if the index reaches beyond the batch
+        return jax.tree.map(lambda leaf: xp.asarray(xp.asarray(leaf)[index]), self)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
-        kind = "exact" if self.kernel.is_exact else "biased"
-        return f"Result({len(self.state.count)} chains, {self.num_draws} draws, {kind} {type(self.kernel).__name__})"
+        *batch, num_chains = np.shape(self.state.count)
+        size = "".join(f"{count} × " for count in batch) + f"{num_chains} chains, {self.num_draws} draws"
+        return f"Result({size}, {'exact' if self.kernel.is_exact else 'biased'} {type(self.kernel).__name__})"
 
 
 def assemble_result(
-    kernel: Kernel, carry: Carry, next_step: int, num_draws: int, kept: PyTree, concerns: list[str]
+    kernel: Kernel, carry: Carry, next_step: Any, num_draws: int, thin: int, kept: PyTree, findings: Findings
 ) -> Result:
-    """Build the result from a carry on the host and the kept positions and infos, if any."""
+    """Build the result from a carry and the kept positions and infos, if any; on the host or traced."""
     draws, info, moments, statistics = None, None, Moments(None, None, None), None
-    concerns = concerns + concerns_about_steps(carry.status_counts, carry.first_steps)
     if kept is not None:
         draws, info, moments = kept["position"], kept["info"], moments_of_draws(kept["position"])
     elif num_draws:
         info = chain_means(carry.moments["info"])._replace(status=None)
         moments = finish_moments(carry.moments["position"], num_draws)
-    if num_draws:
-        concerns += concerns_about_draws(kernel, carry.state, draws, info, moments, num_draws)
-        if "statistics" in carry.moments:
-            statistics = finish_moments(carry.moments["statistics"], num_draws)
-    state = carry.state._replace(
-        count=np.full(len(carry.status_counts), next_step, np.int32), cached_at=carry.state.position
-    )
+    if num_draws and "statistics" in carry.moments:
+        statistics = finish_moments(carry.moments["statistics"], num_draws)
+    with np.errstate(all="ignore"):
+        limits = checks.coordinate_limits(kernel, carry.state)
+        findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
+        findings |= checks.about_schedule(kernel, next_step, num_draws * thin)
+        findings |= checks.about_draws(kernel.is_exact, carry.state, draws, info, moments, limits, num_draws)
+    count = array_module(next_step).full(len(carry.status_counts), next_step, np.int32)
+    state = jax.device_put(carry.state._replace(count=count, cached_at=carry.state.position))
     counts = {status: carry.status_counts[:, status] for status in Status}
-    return Result(draws, *moments, statistics, info, counts, kernel, jax.device_put(state), num_draws, tuple(concerns))
+    verdict = concerns.is_healthy(findings), findings, limits[0] < limits[1]
+    return Result(draws, *moments, statistics, info, counts, kernel, state, *verdict, num_draws)

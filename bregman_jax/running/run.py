@@ -1,5 +1,6 @@
 """Running a kernel that the user built."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
@@ -8,18 +9,20 @@ from typing import Any
 import jax
 
 from bregman_jax._core.functions import up_to_date
-from bregman_jax._core.inputs import PyTree, as_count
+from bregman_jax._core.inputs import PyTree, as_count, is_concrete
+from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.checkpoints.identity import identify
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.running.devices import off_mesh, own_settings
-from bregman_jax.running.identity import identify
+from bregman_jax.running import traced
+from bregman_jax.running.devices import Placement, off_mesh, own_settings
 from bregman_jax.running.job import Job
-from bregman_jax.running.options import refuse_tracers, resolve_options, resolve_start
+from bregman_jax.running.options import resolve_options, resolve_start
 from bregman_jax.running.result import Result
 
 
 def warn_of_concerns(result: Result) -> Result:
-    """Issue the result's concerns as warnings that point at the user's call."""
-    for concern in result.concerns:
+    """Issue the result's concerns as warnings that point at the user's call. Under tracing there are none yet."""
+    for concern in result.concerns if is_concrete(result.findings) else ():
         warnings.warn(concern, RuntimeWarning, stacklevel=3)
     return result
 
@@ -37,7 +40,7 @@ def run(
     state: Any = None,
     keep_draws: bool = True,
     statistics: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     devices: int | Sequence[Any] | None = None,
@@ -46,6 +49,8 @@ def run(
 
     The noise depends on the key, the chain's index and the step's index alone. A longer run therefore
     starts with a shorter one's draws, and continuing from a state never replays noise.
+
+    It also runs under `jit`, `vmap` and JAX's other transformations. Nothing can warn there, so read `is_healthy`.
 
     Args:
         key: a JAX random key, typed or not.
@@ -59,7 +64,7 @@ def run(
         state: a result's `state`, to continue from.
         keep_draws: if False, only streaming moments are kept, in memory that does not grow.
         statistics: a function of the position, or a dict of them, whose moments are streamed over the draws.
-        progress: whether to show a progress bar.
+        progress: whether to show a progress bar. By default, a terminal or notebook gets one after a few seconds.
         checkpoint: a folder to save to. Repeating the call resumes; a larger `num_draws` extends.
         checkpoint_interval: the seconds between saves. The end of the run and Ctrl-C also save.
         devices: a count or a list of devices to split the chains over; by default all of `jax.devices()`.
@@ -74,13 +79,13 @@ def run(
             f"kernel must be a kernel such as bj.bmumla(...); got {type(kernel).__name__}. "
             "To pass a potential_fn and a penalty, use bj.sample."
         )
-    refuse_tracers(key, kernel, initial_position, initial_positions, state)
     start = resolve_start(initial_position, initial_positions, state, num_chains, default=1)
-    kernel = off_mesh(up_to_date(kernel))
+    kernel = up_to_date(kernel)
     kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
         start,
+        kernel,
         num_draws=as_count(num_draws, "num_draws"),
         num_warmup=num_warmup,
         thin=thin,
@@ -91,7 +96,19 @@ def run(
         checkpoint_interval=checkpoint_interval,
         devices=devices,
     )
-    identity = None if checkpoint is None else identify({"kernel": kernel}, start, options)
+    if options.is_traced:
+        kernel = dataclasses.replace(kernel, potential=traced.carrying_its_data(kernel.potential, start))
+        counts, start = (
+            traced.Counts(options.num_draws, options.thin, options.keep_draws),
+            start._replace(labelled=None),
+        )
+        with jax.disable_jit(False):
+            return traced.run(kernel, options.statistics, options.words, start, options.num_warmup, counts)
     with own_settings():
-        result = Job(kernel, start, options, identity).execute()
+        kernel, placement, store = off_mesh(kernel), Placement(devices, start.num_chains), None
+        if options.checkpoint is not None:
+            subjects = {"kernel": kernel, "statistics": options.statistics}
+            identity = identify(options.identity("run", start, options.num_warmup), start.positions, subjects)
+            store = Checkpoint(options.checkpoint, identity, placement.is_leader)
+        result = Job(kernel, start, options, placement, store).execute()
     return warn_of_concerns(result)

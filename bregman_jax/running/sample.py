@@ -2,26 +2,28 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree, as_count, as_parameter
+from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax._core.start_checks import check_fit
+from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
-from bregman_jax.adaptation.design import choose_design, unknown_start
-from bregman_jax.adaptation.schedule import MIN_ITERATIONS, default_num_warmup
-from bregman_jax.adaptation.tuner import Tuner
+from bregman_jax.adaptation.schedule import MIN_ITERATIONS, Schedule
+from bregman_jax.adaptation.target import Beginning, Target, arrange, unknown_start
+from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.checkpoints.identity import identify
+from bregman_jax.checkpoints.snapshot import stored_positions
 from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty
-from bregman_jax.running.devices import Placement, off_mesh, own_settings
-from bregman_jax.running.identity import identify
-from bregman_jax.running.job import Job
-from bregman_jax.running.loop import trace_gradient
-from bregman_jax.running.options import Start, refuse_tracers, resolve_options, resolve_start
+from bregman_jax.running import traced
+from bregman_jax.running.devices import SHARED, Placement, off_mesh, on_mesh, own_settings
+from bregman_jax.running.job import Job, Warming
+from bregman_jax.running.options import Options, Start, resolve_options, resolve_start
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import warn_of_concerns
 
@@ -32,43 +34,75 @@ def _resolve_start(penalty: PyTree, position: PyTree, positions: PyTree, state: 
     if position is None and positions is None and state is None:
         return resolve_start(unknown_start(penalty), None, None, num_chains, _DEFAULT_NUM_CHAINS)
     start = resolve_start(position, positions, state, num_chains, _DEFAULT_NUM_CHAINS)
-    leaves = jax.tree.leaves(start.positions)
-    is_finite = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
-    raise_start_problem(np.where(is_finite, StartProblem.NONE, StartProblem.POSITION))
+    if is_concrete(start.positions):
+        leaves = jax.tree.leaves(start.positions)
+        is_finite = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
+        raise_start_problem(np.where(is_finite, StartProblem.NONE, StartProblem.POSITION))
     return start
 
 
+class _Request(NamedTuple):
+    """The target and the options of warm-up."""
+
+    potential: Potential
+    penalty: PyTree
+    mirror: Any
+    metric: str | None
+    target_acceptance: Any
+    num_warmup: int | None
+
+    def set_up(self, start: Start, gradient_flops: float) -> tuple[Target, Beginning, Schedule]:
+        target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, gradient_flops)
+        has_dense = "dense" in target.metric_choice.forms
+        return target, beginning, adaptation.schedule_for(target.size, has_dense, start.num_chains, self.num_warmup)
+
+
+def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> float:
+    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.positions)
+    return count_flops(jax.make_jaxpr(value_and_grad)(potential, position))
+
+
+@jax.disable_jit(False)
+def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
+    potential = traced.carrying_its_data(request.potential, start)
+    target, beginning, schedule = request.set_up(start, _gradient_flops(Potential.value_and_grad, potential, start))
+    counts = traced.Counts(options.num_draws, options.thin, options.keep_draws)
+    first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
+    inputs = potential, target, beginning, request.target_acceptance, options.statistics, options.words, first_step
+    return traced.sample(*inputs, schedule, counts)
+
+
 @own_settings()
-def _tune_and_run(
-    key: jax.Array,
-    potential_fn: Any,
-    penalty: PyTree,
-    start: Start,
-    num_warmup: int | None,
-    mirror: Any,
-    target_acceptance: float,
-    **run_options: Any,
-) -> Result:
-    target_acceptance = float(as_parameter(target_acceptance, "target_acceptance", ndim=0))
-    if not 0 < target_acceptance < 1:
-        raise ValueError(f"target_acceptance must lie between 0 and 1; got {target_acceptance}.")
-    may_extend = num_warmup is None
-    num_warmup = as_count(
-        default_num_warmup(start.num_chains) if may_extend else num_warmup, "num_warmup", MIN_ITERATIONS
-    )
-    options = resolve_options(key, start, num_warmup=num_warmup, **run_options)
-    potential, mesh = off_mesh(Potential(potential_fn)), Placement(options.devices, start.num_chains).mesh
-    mirrors = [] if isinstance(mirror, str) else [(mirror, MirrorMap, "mirror")]
-    check_fit(start.labelled, [(penalty, Penalty, "penalty"), *mirrors], potential)
-    gradient_flops = count_flops(trace_gradient(potential, start.positions, mesh))
-    design = choose_design(potential, penalty, start.positions, mirror, gradient_flops)
-    identity = None
+def _sample_on_host(request: _Request, start: Start, options: Options) -> Result:
+    request = request._replace(potential=off_mesh(request.potential))
+    placement, store = Placement(options.devices, start.num_chains), None
     if options.checkpoint is not None:
-        target = {"potential": potential, "penalty": penalty, "mirror": mirror}
-        tuning = {"target_acceptance": target_acceptance, "automatic num_warmup": may_extend}
-        identity = identify(target | tuning, start, options)
-    tuner = Tuner(design, num_warmup, may_extend, target_acceptance)
-    return Job(tuner, Start(design.starts, start.first_step, None, design.dual_hints), options, identity).execute()
+        subjects = request._asdict() | {"statistics": options.statistics}
+        del subjects["num_warmup"]
+        identity = identify(options.identity("sample", start, request.num_warmup), start.positions, subjects)
+        store = Checkpoint(options.checkpoint, identity, placement.is_leader)
+    progress = (store and store.progress) or {}
+    if store is not None and progress.get("restarts"):
+        start = Start(stored_positions(store.snapshot(), start.positions))
+    # Traced on the mesh, so that the loop can reuse the trace. A stored count keeps the choices that it led to.
+    flops = _gradient_flops(on_mesh(Potential.value_and_grad, placement.mesh, SHARED, SHARED), request.potential, start)
+    flops = progress.get("gradient_flops", flops)
+    target, beginning, schedule = request.set_up(start, flops)
+    tuning = adaptation.init(target, schedule, beginning, request.target_acceptance)
+    start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
+    return Job(Warming(request.potential, target, schedule, tuning, flops), start, options, placement, store).execute()
+
+
+def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options: Any) -> Result:
+    acceptance = as_parameter(request.target_acceptance, "target_acceptance", ndim=0)
+    if is_concrete(acceptance) and not 0 < acceptance < 1:
+        raise ValueError(f"target_acceptance must lie between 0 and 1; got {acceptance}.")
+    num_warmup = None if request.num_warmup is None else as_count(request.num_warmup, "num_warmup", MIN_ITERATIONS)
+    request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup)
+    options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
+    mirrors = [] if isinstance(request.mirror, str) else [(request.mirror, MirrorMap, "mirror")]
+    check_fit(start.labelled, [(request.penalty, Penalty, "penalty"), *mirrors], request.potential)
+    return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
 
 
 def sample(
@@ -82,12 +116,13 @@ def sample(
     num_warmup: int | None = None,
     thin: int = 1,
     mirror: Any = None,
+    metric: str | None = None,
     target_acceptance: float = 0.8,
     initial_positions: PyTree = None,
     state: Any = None,
     keep_draws: bool = True,
     statistics: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
     devices: int | Sequence[Any] | None = None,
@@ -97,6 +132,8 @@ def sample(
     The geometry follows from the penalty. Warm-up pools the chains to tune `mirror_hmc`, and the tuning
     is frozen before the first draw. Options not listed here are those of `run`.
 
+    It also runs under `jit`, `vmap` and JAX's other transformations. Nothing can warn there, so read `is_healthy`.
+
     Args:
         key: a JAX random key, typed or not.
         potential_fn: the smooth part of the **negative** log density, or `None`.
@@ -104,10 +141,11 @@ def sample(
         initial_position: an array or a pytree. A start on or outside a constraint is moved inside.
             It may be left out if a `Polytope` tells the shape.
         num_chains: by default 32.
-        num_warmup: the tuning iterations, at least 50. By default max(200, 1500/√num_chains), extended
-            for as long as the target's scales keep changing.
+        num_warmup: the tuning iterations, at least 50. By default warm-up goes on until it has converged, which
+            usually takes about 100 iterations of 32 chains, or 300 of four.
         mirror: `None` to choose the geometry; `"hypentropy"` to use that map on unconstrained leaves and
             learn its β; or your own mirror maps, whose domains then restrict the target.
+        metric: `None` to choose the metric's form, or one of `"diagonal"`, `"low_rank"` and `"dense"`.
         target_acceptance: the mean acceptance rate to tune for. Raise it if there are divergences.
         state: a result's `state`, to tune again from there. To continue without tuning, use `run`.
 
@@ -115,15 +153,10 @@ def sample(
     >>> result.draws.shape, round(float(result.mean[0]), 1)
     ((32, 1000, 2), 0.8)
     """
-    refuse_tracers(key, potential_fn, penalty, initial_position, initial_positions, state, mirror)
     result = _tune_and_run(
         key,
-        potential_fn,
-        penalty,
+        _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup),
         _resolve_start(penalty, initial_position, initial_positions, state, num_chains),
-        num_warmup,
-        mirror,
-        target_acceptance,
         num_draws=as_count(num_draws, "num_draws"),
         thin=thin,
         keep_draws=keep_draws,
@@ -145,9 +178,10 @@ def warmup(
     num_chains: int | None = None,
     num_warmup: int | None = None,
     mirror: Any = None,
+    metric: str | None = None,
     target_acceptance: float = 0.8,
     initial_positions: PyTree = None,
-    progress: bool = False,
+    progress: bool | None = None,
     devices: int | Sequence[Any] | None = None,
 ) -> tuple[Kernel, Any]:
     """The tuning of `sample` alone; the arguments mean the same.
@@ -156,9 +190,8 @@ def warmup(
         The tuned kernel, and the warmed-up state with a leading chain axis: for `run`, or for your own
         loop over `jax.vmap(kernel.step)`.
     """
-    refuse_tracers(key, potential_fn, penalty, initial_position, initial_positions, mirror)
+    request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup)
     start = _resolve_start(penalty, initial_position, initial_positions, None, num_chains)
-    tuning = num_warmup, mirror, target_acceptance
-    result = _tune_and_run(key, potential_fn, penalty, start, *tuning, num_draws=0, progress=progress, devices=devices)
+    result = _tune_and_run(key, request, start, num_draws=0, progress=progress, devices=devices)
     warn_of_concerns(result)
     return result.kernel, result.state

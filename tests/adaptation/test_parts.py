@@ -7,11 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
+from bregman_jax.adaptation import metric, step_size, trajectory_length, window
+from bregman_jax.adaptation.constraints import confine
 from bregman_jax.adaptation.cost import count_flops
-from bregman_jax.adaptation.metric import Shape, fit_shape
-from bregman_jax.adaptation.regions import choose_region
-from bregman_jax.adaptation.trajectory import CANDIDATE_FACTORS, best_factor
-from bregman_jax.adaptation.window import Window
 from bregman_jax.penalties import L2Ball, Polytope
 from bregman_jax.polytopes.reduction import reduce_polytope
 from bregman_jax.polytopes.system import LinearSystem
@@ -37,26 +35,37 @@ def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed():
     root = rng.normal(size=(4, 4)) * [1e-2, 1, 1, 1e2]
     covariance = root @ root.T
     points = 0.3 * rng.normal(size=(200, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
-    shape = fit_shape(
-        points, points @ np.linalg.inv(covariance), Shape.diagonal(np.ones(4)), False, margin=1.0, gradient_flops=0
-    )
-    white = shape.whiten_points(root.T)
+    choice = metric.choose(None, 4, 0.0, has_walls=False, is_product=False)
+    old = metric.init(choice, jnp.ones(4))
+    rows = metric.standardised(old, points, points @ np.linalg.inv(covariance))
+    fitted = metric.update(choice, old, rows, jnp.asarray(200), jnp.asarray(True)).metric
+    white = np.linalg.solve(root, np.asarray(fitted.scale)[:, None] * np.asarray(fitted.dense))
     assert_allclose(white.T @ white, np.eye(4), atol=0.02)
 
 
 def test_trajectory_search_finds_the_quarter_period_of_a_gaussian():
     rng, values = np.random.default_rng(0), [np.zeros((64, 10))]
-    candidates = np.arange(120) % len(CANDIDATE_FACTORS)
-    for angle in CANDIDATE_FACTORS[candidates] * np.pi / 2:
+    factors = np.asarray(trajectory_length.candidate(np.arange(120) % trajectory_length.NUM_CANDIDATES))
+    for angle in factors * np.pi / 2:
         values.append(np.cos(angle) * values[-1] + np.sin(angle) * rng.normal(size=(64, 10)))
-    assert 0.7 < best_factor(np.array(values[1:]), candidates, 1 + CANDIDATE_FACTORS[candidates]) < 1.2
+    assert 0.7 < trajectory_length.update(1.0, jnp.asarray(values[1:]), 1 + factors) < 1.2
 
 
-def test_window_memory_does_not_grow():
-    window = Window()
-    for index in range(1000):
-        window.add(10, values=np.full(3, index))
-    assert window["values"][:, 0].tolist() == list(range(990, 1000))
+def test_step_size_search_crosses_orders_of_magnitude_under_scan_and_vmap():
+    def search(scale):
+        def iteration(state, _):
+            return step_size.update(state, jnp.exp(-jnp.exp(state.log_step) / scale) - 0.8, 1e9), None
+
+        return step_size.final(jax.lax.scan(iteration, step_size.init(jnp.float32(1)), length=200)[0])
+
+    scales = np.float32([1e-6, 1, 1e3])
+    assert_allclose(jax.vmap(search)(scales), -np.log(0.8) * scales, rtol=0.1)
+
+
+def test_the_window_gives_the_last_iterations_in_order():
+    ring = jnp.zeros(window.ring_shape(10, 1, 1)).at[np.arange(13, 23) % 10, 0, 0].set(np.arange(13.0, 23))
+    assert window.read(ring, 23, 10).points.ravel().tolist() == list(range(13, 23))
+    assert window.read(ring, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
 
 
 def test_equalities_that_repeat_up_to_float32_rounding_count_once():
@@ -104,12 +113,12 @@ def test_a_huge_bound_does_not_flatten_the_polytope(huge):
 
 
 def test_a_start_moves_only_as_far_as_it_must():
-    region = choose_region([Polytope([[1, -1]], [1], lower=0, upper=1000)], np.float32([[0.1, 0.1], [0, 0]]))
+    _, region = confine([Polytope([[1, -1]], [1], lower=0, upper=1000)], np.float32([[0.1, 0.1], [0, 0]]))
     assert_allclose(region.starts[0], 0.1, rtol=1e-5)
     assert region.starts[1].min() > 0 and region.starts[1].max() < 0.1
 
 
 def test_a_ball_meets_redundant_equalities():
     flat = Polytope(A_eq=[[1, -1, 0], [2, -2, 0]], b_eq=0, lower=[0.5, 0, 0])
-    (start,) = choose_region([flat, L2Ball(0.8)], np.full((1, 3), np.nan)).starts
+    (start,) = confine([flat, L2Ball(0.8)], np.full((1, 3), np.nan))[1].starts
     assert np.linalg.norm(start) < 0.8 and start[0] > 0.5 and start[2] > 0 and start[0] == pytest.approx(start[1])

@@ -10,6 +10,7 @@ from scipy import stats
 import bregman_jax as bj
 from bregman_jax import penalties as p
 from tests.checks import (
+    COARSE,
     KEY,
     assert_follows,
     assert_matches_chains,
@@ -63,9 +64,27 @@ def test_the_form_of_the_metric_follows_the_evidence(form, spectrum):
     )
     result = bj.sample(KEY, gaussian(root), None, np.zeros(size), num_draws=1200)
     metric = result.kernel.metric
-    assert form == ("dense" if metric.dense is not None else "diagonal" if metric.directions is None else "low rank")
+    if metric.form is None:
+        assert (form == "diagonal") == np.array_equal(metric.dense, np.eye(size))
+    else:
+        assert form == ["diagonal", "low rank", "dense"][metric.form]
     assert_mean((result.draws @ root.T) ** 2, 1)
     assert result.info.num_integration_steps.mean() < 12
+
+
+@pytest.mark.parametrize("metric, most_steps", [("diagonal", 200), ("low_rank", 6), ("dense", 6)])
+def test_a_given_form_of_metric_is_used(metric, most_steps):
+    root = np.linalg.inv(np.linalg.cholesky(0.9 + 0.1 * np.eye(40)))
+    result = bj.sample(KEY, gaussian(root), None, np.zeros(40), metric=metric)
+    parts = result.kernel.metric.directions, result.kernel.metric.dense
+    assert [part is not None for part in parts] == [metric == "low_rank", metric == "dense"]
+    assert_mean((result.draws @ root.T) ** 2, 1, sees=COARSE)
+    assert result.info.num_integration_steps.mean() < most_steps
+
+
+def test_warmup_ends_sooner_on_a_target_that_it_fits_at_once():
+    easy, far = (bj.warmup(KEY, gaussian(np.eye(7) * scale), None, np.ones(7))[1].count[0] for scale in (1, 1e4))
+    assert easy < 100 and easy < far
 
 
 def lasso_by_gibbs(design, response, weight, num_chains=32, num_draws=2000):
@@ -100,7 +119,7 @@ def test_hypentropy_beta_is_learnt():
 
 
 def test_a_given_mirror_map_is_used():
-    result = bj.sample(KEY, half_square, p.Box(0, 3), 1.0, mirror=bj.mirrors.BoxBarrier(0, 3), num_draws=20_000)
+    result = bj.sample(KEY, half_square, p.Box(0, 3), 1.0, mirror=bj.mirrors.BoxBarrier(0, 3), num_draws=40_000)
     assert isinstance(result.kernel.geometry.mirror, bj.mirrors.BoxBarrier)
     assert_follows(result.draws, stats.truncnorm(0, 3))
 
@@ -160,6 +179,7 @@ def test_a_costly_gradient_is_shared_by_several_kicks_of_the_envelope():
         ((None, bj.BregmanProx(p.L1(), 1), 0.0), {}, TypeError, "penalty must be a Penalty"),
         ((None, p.L1(), 0.0), {"num_warmup": 3}, ValueError, "num_warmup"),
         ((None, p.L1(), 0.0), {"target_acceptance": 80}, ValueError, "target_acceptance"),
+        ((None, p.L1(), 0.0), {"metric": "full"}, ValueError, "metric must be None or one of"),
         ((None, p.L1(), 0.0), {"mirror": "entropy"}, ValueError, "hypentropy"),
     ],
 )

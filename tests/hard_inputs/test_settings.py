@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
@@ -106,7 +106,7 @@ def test_sample_draws_the_same_under_each_setting(name):
     expected, centre = mixed_run(np.ones(2)), np.ones(2, np.float32)
     with SETTINGS[name]():
         if "mesh" in name:
-            centre = jax.device_put(centre, NamedSharding(jax.sharding.get_mesh(), PartitionSpec("data")))
+            centre = jax.device_put(centre, PartitionSpec("data"))
         assert_allclose(mixed_run(centre), expected, atol=1e-6)
 
 

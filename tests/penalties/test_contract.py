@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
+from bregman_jax._core.linalg import in_float64
 from tests.catalogue import PENALTIES
 
 CONSTRAINTS = ["Box", "NonNegative", "Simplex", "L1Ball", "L2Ball", "Polytope", "ball + box"]
@@ -50,7 +51,7 @@ def test_prox_and_value_match_cvxpy(name, x64):
 def test_envelope_gradient_is_a_subgradient_at_the_prox(name, seed, log_step):
     penalty, shape, _ = PENALTIES[name]
     x, other = 2 * np.random.default_rng(seed).normal(size=(2, *shape))
-    with jax.enable_x64(True):
+    with in_float64():
         (at, value), (away, other_value) = (_solve(penalty, v, np.float64(10**log_step)) for v in (x, other))
         assert other_value >= value + np.sum(at.gradient * (away.point - at.point)) - 1e-5
 

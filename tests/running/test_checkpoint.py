@@ -1,3 +1,4 @@
+import itertools
 import json
 import shutil
 import signal
@@ -10,9 +11,10 @@ import pytest
 from jax.tree_util import Partial
 
 import bregman_jax as bj
-from bregman_jax.running import job, store
-from tests.checks import KEY, assert_trees_equal, half_square
-from tests.running.checkpointed import START, biased, potential, tuned
+from bregman_jax.checkpoints import store
+from bregman_jax.running import job
+from tests.checks import COARSE, KEY, assert_mean, assert_trees_equal, half_square
+from tests.running.checkpointed import FINISHED, START, biased, potential, streamed, tuned, warming
 
 ROOT = Path(__file__).parents[2]
 
@@ -122,7 +124,7 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(saved, damage):
     else:
         edits = {
             "edited manifest": ('"num_draws": 10', '"num_draws": 11'),
-            "version": ('"version": 1', '"version": 99'),
+            "version": ('"version": 2', '"version": 99'),
         }
         path.write_text(text.replace(*edits[damage]) if damage in edits else text[:100])
     before = contents(saved)
@@ -131,15 +133,61 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(saved, damage):
     assert contents(saved) == before
 
 
-@pytest.mark.parametrize("name, call", [("biased", biased), ("tuned", tuned)])
-def test_version_1_checkpoints_open_whole_and_extend(tmp_path, name, call):
-    fixtures = Path(__file__).parent / "fixtures" / "version_1"
-    shutil.copytree(fixtures / name, tmp_path / name)
-    stored = dict(np.load(fixtures / f"{name}.npz"))
-    assert_trees_equal(call(tmp_path / name).draws, stored)
-    longer = call(tmp_path / name, 40).draws
-    assert_trees_equal({key: leaf[:, :30] for key, leaf in longer.items()}, stored)
-    assert np.isfinite(longer["image"]).all() and longer["image"][:, 30:].std() > 0.1
+FIXTURES = Path(__file__).parent / "fixtures"
+VERSIONS = ["version_1", "version_2"]
+
+
+@pytest.mark.parametrize(
+    "name, version", [*itertools.product(["biased", "tuned", "converted"], VERSIONS), ("continued", "version_1")]
+)
+def test_stored_runs_open_whole_and_extend(tmp_path, name, version):
+    folder, call = shutil.copytree(FIXTURES / version / name, tmp_path / name), FINISHED[name]
+    stored, before = dict(np.load(FIXTURES / version / f"{name}.npz")), contents(folder)
+    assert_trees_equal(call(folder).draws, stored)
+    assert contents(folder) == before
+    for _ in range(2):  # the second time, the folder holds segments of both formats
+        longer = call(folder, 45).draws
+        assert_trees_equal({key: leaf[:, :30] for key, leaf in longer.items()}, stored)
+        assert all(np.isfinite(leaf).all() and leaf[:, 30:].std(axis=1).min() > 0.01 for leaf in longer.values())
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_stored_stream_keeps_its_moments_and_tuning_and_goes_on_exactly(tmp_path, version):
+    folder, stored = (
+        shutil.copytree(FIXTURES / version / "streamed", tmp_path / "run"),
+        np.load(FIXTURES / version / "streamed.npz"),
+    )
+    result = streamed(folder)
+    assert_trees_equal([result.mean, result.statistics.mean], [stored["mean"], stored["squares"]])
+    assert result.kernel.step_size == pytest.approx(stored["step_size"])
+    longer = streamed(folder, 4000)
+    fresh = bj.run(KEY, streamed(None).kernel, np.ones(4), num_chains=8, num_warmup=100, num_draws=12_000)
+    assert longer.info.acceptance_rate.min() > 0.65
+    assert_mean(fresh.draws, longer.mean, np.sqrt(longer.variance / 8000), sees=COARSE)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_run_stored_during_warmup_keeps_its_chains(tmp_path, version, monkeypatch):
+    folder, seen, run_one_chunk = (
+        shutil.copytree(FIXTURES / version / "warming", tmp_path / "run"),
+        [],
+        job.Job._run_one_chunk,
+    )
+
+    def watched(self):
+        seen.append((self._chains.next_step, self._chains.carry().state.position))
+        run_one_chunk(self)
+
+    monkeypatch.setattr(job.Job, "_run_one_chunk", watched)
+    result = warming(folder)
+    assert seen[0][0] == 150 and np.abs(seen[0][1]).max() < 40 and np.abs(np.abs(result.draws) - 30).max() < 5
+    assert_trees_equal(warming(folder).draws, result.draws)
+
+
+def test_the_format_has_names_of_its_own(tmp_path):
+    tuned(tmp_path / "tuned"), biased(tmp_path / "biased")
+    text = "".join(path.read_text() for path in tmp_path.glob("*/manifest.json"))
+    assert not any(word in text for word in ("MirrorLangevin", "Geometry", "potential_grad[", "warm_start", "pace"))
 
 
 def test_an_added_constraint_or_a_new_threshold_is_another_run(tmp_path):
@@ -155,7 +203,7 @@ def test_an_added_constraint_or_a_new_threshold_is_another_run(tmp_path):
         )
 
     call(None, 20.0)
-    with pytest.raises(ValueError, match="proxes"):
+    with pytest.raises(ValueError, match="envelopes"):
         call(bj.BregmanProx(bj.penalties.Box(-9, 9), 0.1), 20.0)
     with pytest.raises(ValueError, match="statistics"):
         call(None, 30.0)

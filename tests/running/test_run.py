@@ -127,7 +127,8 @@ def test_ctrl_c_hands_over_the_finished_draws(monkeypatch):
         (lambda: run(initial_positions=np.zeros((3, 3))), ValueError, "exactly one"),
         (lambda: bj.run(KEY, KERNEL, initial_positions=np.zeros((3, 3)), num_chains=2), ValueError, "num_chains=2"),
         (lambda: bj.run(KEY, half_square, 0.0), TypeError, "bj.sample"),
-        (lambda: jax.jit(run)(KEY), TypeError, "kernel.step"),
+        (lambda: jax.jit(lambda key: run(key, progress=True))(KEY), ValueError, "progress=True needs the host"),
+        (lambda: jax.jit(lambda: run(checkpoint="unused"))(), ValueError, "checkpoint= needs the host"),
     ],
 )
 def test_bad_options_are_named(call, error, message):

@@ -1,0 +1,144 @@
+"""What stays fixed during warm-up: a geometry for each leaf, and the terms of the penalty that get an envelope."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.trees import dtype_of, flatten, for_each_leaf, parts_of, shaped_like
+from bregman_jax.adaptation import metric
+from bregman_jax.adaptation.constraints import HANDLED_CONSTRAINTS, Confinement, confine
+from bregman_jax.adaptation.cost import substep_flops
+from bregman_jax.adaptation.mirror_maps import HypentropyFamily
+from bregman_jax.kernels.potential import Potential
+from bregman_jax.kernels.reflection import Walls
+from bregman_jax.mirrors import MirrorMap
+from bregman_jax.penalties import Penalty, Polytope
+
+LEARN_HYPENTROPY = "hypentropy"
+
+
+class Target(eqx.Module):
+    """The penalty, arranged for HMC. The tuples have an entry for each leaf of the position."""
+
+    confinements: tuple[Confinement, ...]
+    constraints: tuple[tuple[Penalty, ...], ...]
+    """The summands that the confinement enforces."""
+    terms: tuple[tuple[Penalty, ...], ...]
+    """The other summands."""
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    metric_choice: metric.Choice = eqx.field(static=True)
+    num_substeps: int = eqx.field(static=True)
+
+    @property
+    def dual_shapes(self) -> list[tuple[int, ...]]:
+        return [confinement.dual_shape for confinement in self.confinements]
+
+    @property
+    def size(self) -> int:
+        """That of the flattened dual point."""
+        return sum(map(math.prod, self.dual_shapes))
+
+    @property
+    def learns_mirrors(self) -> bool:
+        return any(confinement.family is not None for confinement in self.confinements)
+
+
+class Beginning(NamedTuple):
+    """Where warm-up starts. The trees have a leading chain axis."""
+
+    positions: PyTree
+    dual_hints: PyTree
+    """Their dual points, or NaN."""
+    scale: Any
+    """A guess at the spread of the flattened dual point."""
+    speed: Any
+    """The same for the flattened position."""
+
+
+def joined_walls(confinements: tuple[Confinement, ...]) -> tuple[Walls, ...]:
+    """Every leaf's walls, placed in the flattened dual point."""
+    offsets = np.cumsum([0, *(math.prod(each.dual_shape) for each in confinements)]).tolist()
+    pairs = zip(confinements, offsets, strict=False)
+    return tuple(dataclasses.replace(wall, offset=offset) for each, offset in pairs for wall in each.walls)
+
+
+def split_penalty(penalty: Penalty | None) -> tuple[list[Penalty], list[Penalty]]:
+    """The constraints that a geometry can enforce, and the other terms."""
+    terms = penalty.terms if penalty else ()
+    others = [term.for_proposals() for term in terms if not isinstance(term, HANDLED_CONSTRAINTS)]
+    return [term for term in terms if isinstance(term, HANDLED_CONSTRAINTS)], others
+
+
+def unknown_start(penalty: PyTree) -> PyTree:
+    """A position of NaN whose shapes come from the polytopes in `penalty`."""
+    shapes = [
+        next((term.shape for term in part.terms if isinstance(term, Polytope) and term.shape), None) if part else None
+        for part in parts_of(penalty, Penalty, "penalty")
+    ]
+    if not shapes or None in shapes:
+        raise ValueError("initial_position is needed: only a Polytope tells the position's shape by itself.")
+    structure = jax.tree.structure(penalty, lambda node: isinstance(node, Penalty))
+    return jax.tree.unflatten(structure, [np.full(shape, np.nan) for shape in shapes])
+
+
+def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
+    if isinstance(mirror, str):
+        if mirror != LEARN_HYPENTROPY:
+            raise ValueError(f"mirror must be None, {LEARN_HYPENTROPY!r} or a mirror map; got {mirror!r}.")
+        return [mirror] * len(jax.tree.leaves(starts))
+    return for_each_leaf(mirror, starts, MirrorMap, "mirror")
+
+
+def arrange(
+    potential: Potential, penalty: PyTree, starts: PyTree, mirror: Any, metric_name: str | None, gradient_flops: float
+) -> tuple[Target, Beginning]:
+    """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
+    penalties, dtype = for_each_leaf(penalty, starts, Penalty, "penalty"), dtype_of(starts)
+    rows, entries = [], []
+    for part, chosen, leaf in zip(penalties, _chosen_mirrors(mirror, starts), jax.tree.leaves(starts), strict=True):
+        constraints, others = split_penalty(part)
+        confinement, entry = confine(constraints, leaf)
+        is_flat = potential.fn is None and not others and not isinstance(chosen, MirrorMap)
+        if is_flat and is_concrete(entry.is_bounded) and not entry.is_bounded:
+            raise ValueError(
+                "The target is improper: with no potential_fn it is uniform on an unbounded set. "
+                "Add a potential_fn, a penalty, or constraints that bound every coordinate."
+            )
+        if isinstance(chosen, str) and not constraints:
+            confinement = Confinement(leaf.shape[1:], family=HypentropyFamily())
+        elif isinstance(chosen, MirrorMap):
+            # The user's map may not enforce the constraints, so they stay in the accept–reject step.
+            confinement, constraints, others = Confinement(leaf.shape[1:], chosen), [], others + constraints
+            entry = dataclasses.replace(entry, scale=1.0, duals=None)
+        rows.append((confinement, tuple(constraints), tuple(others)))
+        entries.append(entry)
+    confinements, enforced, terms = zip(*rows, strict=True)
+
+    size = sum(math.prod(each.dual_shape) for each in confinements)
+    has_walls = any(each.walls for each in confinements)
+    is_coordinatewise = not has_walls and not any(each.mirror for each in confinements)
+    is_coordinatewise &= all(term.is_separable for some in terms for term in some)
+    choice = metric.choose(metric_name, size, gradient_flops, has_walls, is_coordinatewise and potential.fn is None)
+    # Substeps pay only if there are kinks, and a kick by their envelope is much cheaper than one by f.
+    is_dense = choice.forms[-1] == "dense" and not choice.switches
+    ratio = gradient_flops / substep_flops(size, is_dense, any(each.family for each in confinements))
+    num_substeps = 1 if ratio < 2 or not (is_coordinatewise and any(terms)) else 2 if ratio < 15 else 3
+    shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(starts))
+    target = Target(confinements, enforced, terms, shapes, jax.tree.structure(starts), choice, num_substeps)
+
+    def filled(value: Any, shape: tuple[int, ...]) -> Any:
+        return array_module(value).broadcast_to(array_module(value).asarray(value, dtype), shape)
+
+    pairs, count = list(zip(entries, confinements, strict=True)), len(entries[0].starts)
+    return target, Beginning(
+        shaped_like(starts, [entry.starts.astype(dtype) for entry in entries]),
+        shaped_like(starts, [filled(np.nan if e.duals is None else e.duals, (count, *c.dual_shape)) for e, c in pairs]),
+        flatten([filled(entry.scale, each.dual_shape) for entry, each in pairs]),
+        flatten([filled(e.scale if c.family else 1, shape) for (e, c), shape in zip(pairs, shapes, strict=True)]),
+    )

@@ -1,0 +1,57 @@
+"""The trajectory length: a quarter period of the widest direction, times the factor that does best in a trial."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+NUM_CANDIDATES = 5
+_LOWEST, _SPACING = -0.75, 0.5  # of the candidates' base-2 logarithms
+_FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
+_REFLECTION_COST = 0.5
+_TAIL = 0.07
+_EMPHASIS = 4  # a power mean stands in for the worst coordinate, whose estimate would be mostly noise
+
+
+def init(widest: Any) -> Any:
+    """The length for a Gaussian of this spread under the metric."""
+    return math.pi / 2 * widest
+
+
+def candidate(index: jax.Array) -> jax.Array:
+    """The factor with this index, which may lie between two candidates."""
+    return jnp.exp2(_LOWEST + _SPACING * index)
+
+
+def work_of(num_steps: jax.Array, num_reflections: jax.Array) -> jax.Array:
+    """The cost of one chain's iteration."""
+    return _FIXED_COST + num_steps + _REFLECTION_COST * num_reflections
+
+
+def update(length: jax.Array, values: jax.Array, work: jax.Array) -> jax.Array:
+    """The length times the factor that mixed best for its cost.
+
+    Args:
+        values: standardised coordinates, as (iteration, chain, coordinate). The iterations took the candidates in turn.
+        work: each iteration's cost.
+    """
+    ranks = jax.nn.sigmoid(1.7 * values)  # close to the normal distribution function
+    # Ranks decide bulk ESS; the tails are smooth stand-ins for the indicators behind tail ESS.
+    # Their sum exposes a path that swings from one tail to the other and leaves the distance unchanged.
+    low, high = jnp.exp(-ranks / _TAIL), jnp.exp((ranks - 1) / _TAIL)
+    features = jnp.concatenate([ranks, low, high, low + high], axis=-1)
+    features -= features.mean(axis=(0, 1), keepdims=True)
+    before = jnp.roll(features, 1, axis=0)
+    has_before = (np.arange(len(values)) > 0)[:, None, None]
+    sums, differences = (
+        jnp.where(has_before, pair**2, 0).reshape(-1, NUM_CANDIDATES, *features.shape[1:]).sum(axis=(0, 2))
+        for pair in (features + before, features - before)
+    )
+    # The ratio is (1 + ρ)/(1 − ρ), the autocorrelation time of a chain with lag-one correlation ρ.
+    times = jnp.mean((sums / (differences + 1e-6)) ** _EMPHASIS, axis=1) ** (1 / _EMPHASIS)
+    costs = jnp.log((times + 1e-6) * work.reshape(-1, NUM_CANDIDATES).mean(axis=0))
+    # A soft minimum lands between candidates that the trial cannot tell apart.
+    index = jnp.sum(jax.nn.softmax(-costs / 0.05) * jnp.arange(NUM_CANDIDATES, dtype=costs.dtype))
+    return length * jnp.where(jnp.isfinite(index), candidate(index), 1)

@@ -1,0 +1,269 @@
+"""Warm-up as pure functions. `init` starts it, `observe` follows each iteration, and `update` ends each stage."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.loops import cond
+from bregman_jax._core.trees import flatten_chains, select, split_like
+from bregman_jax.adaptation import metric, mirror_maps, smoothing, step_size, trajectory_length, window
+from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, TRIAL, Progress, Schedule
+from bregman_jax.adaptation.target import Beginning, Target, joined_walls
+from bregman_jax.adaptation.tuned_kernel import TunedHMC, cast, substep_time
+from bregman_jax.kernels.geometry import Geometry
+from bregman_jax.kernels.metric import Metric
+from bregman_jax.kernels.potential import Potential
+
+_JITTER = 0.4
+_CURVATURE_SHARE = 0.6  # cancelling all of it suits a Gaussian, and overshoots on anything else
+_MAX_WATCHED = 256
+
+
+class Pace(NamedTuple):
+    """What single iterations need: the part of the tuning that goes into the compiled loop."""
+
+    step: step_size.StepSize
+    length: Any
+    progress: Progress
+    target_acceptance: Any
+
+
+class Tuning(NamedTuple):
+    """All that warm-up has learnt. Vectors run over the flattened position."""
+
+    pace: Pace
+    metric: Metric
+    mirror_parameters: Any
+    """Used for the coordinates whose leaf has a family of maps."""
+    speed: Any
+    curvature: Any
+    change: Any
+    """The largest factor by which the last stage altered a scale."""
+    reach: Any
+    """The largest coordinate at the end of the last stage."""
+    escape: Any
+    """A reach beyond this means that the chains are running off."""
+    may_merge: Any
+    """Whether the chains share one start. Others may sit in different modes, which R-hat must get to see."""
+
+
+def schedule_for(size: int, has_dense: bool, num_chains: int, num_warmup: int | None = None) -> Schedule:
+    """The stages for a flattened dual point of this size."""
+    return Schedule.choose(num_warmup, num_chains, 4 * size if has_dense else 0)
+
+
+def init(target: Target, schedule: Schedule, beginning: Beginning, target_acceptance: Any) -> Tuning:
+    """The tuning before any step."""
+    starts = flatten_chains(beginning.positions)
+    xp, number = array_module(starts), starts.dtype.type
+    largest = float(np.finfo(starts.dtype).max)
+    escape = xp.minimum(xp.maximum(1, xp.abs(starts).max()), largest**0.5) * largest**0.4
+    pace = Pace(step_size.init(number(0.2)), trajectory_length.init(number(1)), schedule.init(), target_acceptance)
+    scales = metric.init(target.metric_choice, beginning.scale), beginning.speed, beginning.speed
+    return cast(
+        Tuning(pace, *scales, number(0), number(0), number(0), escape, xp.all(starts == starts[:1])), starts.dtype
+    )
+
+
+def idle_pace(dtype: Any) -> Pace:
+    """A stand-in with which a tuned kernel runs in the loop that warm-up compiled."""
+    one = np.ones((), dtype)
+    return cast(Pace(step_size.init(one), one, Progress(*np.full(3, FINISHED, np.int32)), one), dtype)
+
+
+def _geometry(target: Target, parameters: Any) -> Geometry:
+    pairs = zip(target.confinements, split_like(parameters, target.shapes), strict=True)
+    return Geometry(
+        target.structure.unflatten([c.family.mirror(value) if c.family else c.mirror for c, value in pairs])
+    )
+
+
+def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
+    """The kernel for what has been learnt. It is exact once the last stage has begun."""
+    xp, dtype, stage = array_module(tuning), tuning.speed.dtype, tuning.pace.progress.stage
+    step = step_size.final(tuning.pace.step)
+    num_steps = xp.minimum(tuning.pace.length / step, MAX_STEPS[FINISHED])
+    speeds = target.structure.unflatten(split_like(tuning.speed, target.shapes))
+    parts = {
+        "proxes": smoothing.envelopes(target.terms, speeds, substep_time(step, num_steps, target.num_substeps)),
+        "step_size": step,
+        "num_steps": num_steps,
+        "jitter": np.asarray(_JITTER),
+        "metric": tuning.metric,
+        # Far from equilibrium the forces say little about the curvature.
+        "curvature": xp.where(stage > SETTLING, _CURVATURE_SHARE * tuning.curvature, 0),
+        # Far out, the energy error grows with the energy. A drop this large hardly ever happens at equilibrium.
+        "greedy_drop": xp.where(stage < LAST, 20 + 6 * math.sqrt(target.size), np.inf),
+        "speeds": speeds,
+    }
+    return TunedHMC(
+        potential,
+        _geometry(target, tuning.mirror_parameters),
+        walls=joined_walls(target.confinements),
+        num_substeps=target.num_substeps,
+        constraints=target.constraints,
+        **cast(parts, dtype),
+    )
+
+
+def paced(tuned: TunedHMC, pace: Pace, iteration: jax.Array, is_tuning: jax.Array) -> TunedHMC:
+    """The kernel for one iteration of warm-up; unchanged unless `is_tuning`."""
+    stage, dtype = pace.progress.stage, pace.length.dtype
+    turn = (iteration - pace.progress.end) % trajectory_length.NUM_CANDIDATES
+    length = pace.length * jnp.where(stage == TRIAL, trajectory_length.candidate(turn.astype(dtype)), 1)
+    step = jnp.exp(pace.step.log_step)
+    # A finished member of a batch only waits for the others.
+    return tuned.paced(step, jnp.minimum(length / step, jnp.asarray((*MAX_STEPS[:-1], 1), dtype)[stage]), is_tuning)
+
+
+def observe(pace: Pace, acceptance: jax.Array) -> Pace:
+    """Learn from the mean acceptance rate of one iteration."""
+    largest = pace.length * jnp.where(pace.progress.stage == TRIAL, 3.5, 1.5)
+    return pace._replace(step=step_size.update(pace.step, acceptance - pace.target_acceptance, largest))
+
+
+def _learn_mirrors(target: Target, tuning: Tuning, positions: jax.Array, points: jax.Array, forces: jax.Array) -> Any:
+    """The new parameters, with the points and forces in the new dual coordinates."""
+    sizes = [(math.prod(shape),) for shape in target.shapes]
+    dual_sizes = [(math.prod(shape),) for shape in target.dual_shapes]
+    leaves = zip(
+        target.confinements,
+        *(split_like(values, sizes) for values in (tuning.mirror_parameters, positions)),
+        *(split_like(values, dual_sizes) for values in (points, forces)),
+        strict=True,
+    )
+    found = [mirror_maps.update(c.family, p, x, y, f) if c.family else (p, y, f) for c, p, x, y, f in leaves]
+    return [jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
+
+
+def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Array) -> tuple[Tuning, jax.Array]:
+    """Refit everything to the window; also return the factor by which that shortens a path."""
+    old, pace, stage = tuning.metric, tuning.pace, tuning.pace.progress.stage
+    points, forces = window.pooled(recent.points), window.pooled(recent.forces)
+    old_curvature = jnp.mean(window.centered(jax.vmap(old.whiten)(forces)) ** 2)
+    parameters, speed = tuning.mirror_parameters, tuning.speed
+    if target.learns_mirrors or any(target.terms):
+        duals = target.structure.unflatten(split_like(points, target.dual_shapes))
+        positions = flatten_chains(jax.vmap(_geometry(target, parameters).to_position)(duals))
+    if target.learns_mirrors:
+        before = window.spread_of(points, old.scale)
+        parameters, points, forces = _learn_mirrors(target, tuning, positions, points, forces)
+        stretch = jnp.where(before > 0, window.spread_of(points, old.scale) / before, 1)
+        old = Metric(old.scale * stretch, old.dense, old.directions, old.stretches, old.form)
+
+    rows = metric.standardised(old, points, forces)
+    spread = jnp.sqrt(jnp.mean(rows[0] ** 2, axis=0))
+    is_usable = jnp.isfinite(jnp.sum(rows**2)) & jnp.any(spread > 0)
+    may_correlate = (stage >= SETTLING) | (target.size <= metric.SMALL_SIZE)
+    num_distinct = count * recent.points.shape[1]
+    fit = metric.update(target.metric_choice, old, jnp.where(is_usable, rows, 0), num_distinct, may_correlate)
+    scale = metric.marginal_scale(fit.metric)
+    if any(target.terms):
+        is_coordinatewise = positions.shape == points.shape and not target.metric_choice.has_walls
+        speed = smoothing.update(speed, positions, scale / (old.scale * jnp.maximum(spread, 1e-30)), is_coordinatewise)
+
+    length = trajectory_length.init(jnp.clip(fit.widest, 1, jnp.where(stage <= SETTLING, 3, 100).astype(scale.dtype)))
+    has_curvature = jnp.minimum(old_curvature, fit.curvature) > 0
+    old_step = step_size.final(pace.step)
+    step = jnp.clip(old_step * jnp.where(has_curvature, jnp.sqrt(old_curvature / fit.curvature), 1), 1e-20, length)
+    gain = jnp.maximum(pace.length / old_step, 1) / (length / step)
+
+    def after_trial() -> jax.Array:
+        watched = (rows[0] / jnp.maximum(spread, 1e-30)[None])[:, :: math.ceil(target.size / _MAX_WATCHED)]
+        watched = jnp.concatenate([watched, (fit.slowest / fit.widest)[:, None]], axis=1)
+        values = watched.reshape(-1, len(recent.points), watched.shape[1]).swapaxes(0, 1)
+        # Chains run in lockstep, so the slowest counts.
+        return trajectory_length.update(length, values, recent.work.max(axis=1))
+
+    length = cond(stage == TRIAL, after_trial, length)
+    reversals = jnp.where(stage <= SETTLING, 0, jnp.where(stage == TRIAL, 6, 3)).astype(step.dtype)
+    new = tuning._replace(
+        pace=pace._replace(step=step_size.init(step, reversals), length=length),
+        metric=fit.metric,
+        mirror_parameters=parameters,
+        speed=speed,
+        curvature=fit.curvature,
+        change=jnp.exp(jnp.abs(jnp.log(scale / metric.marginal_scale(old))).max()),
+    )
+    is_usable &= jnp.isfinite(new.change + length + step + fit.curvature)
+    return select(is_usable, new, tuning._replace(change=jnp.full_like(new.change, np.inf))), gain
+
+
+def _lift(target: Target, old: Tuning, new: Tuning, state: Any) -> tuple[Tuning, list[jax.Array]]:
+    """Lift the coordinates that overshot into a wall on their way in, and forget the scales fitted to them there.
+
+    From 1e-30 of a bound they would otherwise need a stage for every two or three digits.
+    """
+    positions, gradients = jax.tree.leaves(state.position), jax.tree.leaves(state.potential_grad)
+    primal, dual = [], []
+    for index, parameter in enumerate(split_like(old.mirror_parameters, target.shapes)):
+        family, x = target.confinements[index].family, positions[index]
+        lifts = jnp.zeros((len(x), parameter.size), x.dtype)
+        if family:
+            lifts = family.lifts(
+                x.reshape(lifts.shape), gradients[index].reshape(lifts.shape), parameter.reshape(1, -1)
+            )
+        positions[index] = x + lifts.reshape(x.shape)
+        is_common = jnp.mean(lifts != 0, axis=0, dtype=x.dtype) > 0.5
+        primal.append(jnp.where(is_common, jnp.abs(lifts).mean(axis=0), 0))
+        dual.append(primal[-1] if family else jnp.zeros(math.prod(target.dual_shapes[index]), x.dtype))
+    lifted, dual_lifted, fitted = jnp.concatenate(primal), jnp.concatenate(dual), new.metric
+    scale = jnp.where(dual_lifted > 0, dual_lifted, fitted.scale)
+    return new._replace(
+        metric=Metric(scale, fitted.dense, fitted.directions, fitted.stretches, fitted.form),
+        mirror_parameters=jnp.where(lifted > 0, lifted, new.mirror_parameters),
+        speed=jnp.where(lifted > 0, lifted, new.speed),
+        change=jnp.where(jnp.any(lifted > 0), np.inf, new.change),
+    ), positions
+
+
+def update(
+    target: Target, schedule: Schedule, tuning: Tuning, ring: jax.Array, state: Any
+) -> tuple[Tuning, PyTree, PyTree]:
+    """End a stage. Return the new tuning, and the positions and dual hints from which the chains go on."""
+    progress = tuning.pace.progress
+    count = jnp.minimum(schedule.length_of(progress.stage), len(ring))
+    recent = window.read(ring, progress.end, count)
+    new, gain = _learn(target, tuning, recent, count)
+    positions = jax.tree.leaves(state.position)
+    if target.learns_mirrors:
+        new, positions = _lift(target, tuning, new, state)
+
+    # Chains that the shared step size leaves stranded take the place of the one that moves most.
+    rates = recent.acceptance.mean(axis=0)
+    is_stuck = (rates < 0.02 * rates.mean()) & (count >= 4) & tuning.may_merge
+    sources = jnp.where(is_stuck, jnp.argmax(rates), jnp.arange(len(rates)))
+    # A dual point survives only where its map has not been refitted.
+    pairs = zip(target.confinements, jax.tree.leaves(state.dual), strict=True)
+    hints = [jnp.full_like(dual, np.nan) if confinement.family else dual for confinement, dual in pairs]
+    moved = [target.structure.unflatten([leaf[sources] for leaf in leaves]) for leaves in (positions, hints)]
+
+    following = schedule.update(progress, new.change, gain)
+    new = new._replace(pace=new.pace._replace(progress=following), reach=jnp.abs(flatten_chains(positions)).max())
+    return select(has_run_off(new), finish(new), new), moved[0], moved[1]
+
+
+def finish(tuning: Tuning) -> Tuning:
+    """The tuning, frozen. The last stage ends with this in place of `update`."""
+    progress = tuning.pace.progress
+    stage = array_module(progress).full_like(progress.stage, FINISHED)
+    return tuning._replace(pace=tuning.pace._replace(progress=progress._replace(stage=stage)))
+
+
+def has_run_off(tuning: Tuning) -> Any:
+    """Whether the chains have left every plausible range."""
+    return ~(tuning.reach < tuning.escape)
+
+
+def is_unsettled(tuning: Tuning) -> Any:
+    """Whether the scales were still changing."""
+    return tuning.change > 10
+
+
+def is_cut_short(tuning: Tuning) -> Any:
+    """Whether paths need more steps than they may take."""
+    return tuning.pace.length > step_size.final(tuning.pace.step) * MAX_STEPS[FINISHED]

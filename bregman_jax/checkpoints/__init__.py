@@ -1,0 +1,1 @@
+"""Runs on disk: the stored format, its migrations, and what makes two calls the same run."""

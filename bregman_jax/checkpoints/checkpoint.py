@@ -1,0 +1,69 @@
+"""Saving a run's progress, and finding it again."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from bregman_jax.checkpoints import version_1
+from bregman_jax.checkpoints.identity import first_difference
+from bregman_jax.checkpoints.store import VERSION, Arrays, Entry, Store
+
+
+class Checkpoint:
+    """One snapshot that each save replaces, and segments of draws that are only ever added.
+
+    What it hands out is in the current format, whichever one the folder has.
+    """
+
+    def __init__(self, folder: Path, identity: dict[str, Any], is_writer: bool) -> None:
+        self._store, self._identity, self._is_writer = Store(folder), identity, is_writer
+        self._manifest: dict[str, Any] = self._store.read_manifest() or {"progress": None, "version": VERSION}
+        if self.progress is not None:
+            stored = version_1.identity(self._manifest) if self._is_old else self._manifest["identity"]
+            self.refuse_if(first_difference(stored, identity))
+
+    @property
+    def _is_old(self) -> bool:
+        return self._manifest["version"] == 1
+
+    def refuse_if(self, difference: str | None) -> None:
+        if difference is not None:
+            raise ValueError(
+                f"The checkpoint in {self._store.folder} belongs to another run: it differs in {difference}. "
+                "It was left untouched; repeat the original call, or choose another folder."
+            )
+
+    @property
+    def progress(self) -> dict[str, Any] | None:
+        """The counters of the last save, if there was one. With "restarts", only the chains' positions still hold."""
+        counters = self._manifest["progress"]
+        return version_1.progress(self._manifest) if counters is not None and self._is_old else counters
+
+    def claim(self) -> None:
+        """Mark a folder with no saved work as this run's, which also shows at once whether it can be written."""
+        if self.progress is None:
+            self._commit(None, None, [])
+
+    def snapshot(self) -> Arrays:
+        arrays = self._store.read_arrays(self._manifest["snapshot"])
+        return version_1.snapshot(arrays, self._manifest) if self._is_old else arrays
+
+    def _entries(self) -> list[Entry]:
+        # Draws are never rewritten, so each segment keeps the version that it was written in.
+        return [{"version": self._manifest["version"], **entry} for entry in self._manifest["segments"]]
+
+    def segments(self) -> Iterator[Arrays]:
+        for entry in self._entries():
+            arrays = self._store.read_arrays(entry)
+            yield version_1.draws(arrays) if entry["version"] == 1 else arrays
+
+    def save(self, progress: dict[str, Any], snapshot: Arrays, new_draws: Arrays) -> None:
+        if self._is_writer:
+            added = [{"version": VERSION, **self._store.write_arrays(new_draws)}] if new_draws else []
+            self._commit(progress, self._store.write_arrays(snapshot), self._entries() + added)
+
+    def _commit(self, progress: dict[str, Any] | None, snapshot: Entry | None, segments: list[Entry]) -> None:
+        manifest = {"identity": self._identity, "progress": progress, "snapshot": snapshot, "segments": segments}
+        if self._is_writer:
+            self._store.commit(manifest, segments + ([snapshot] if snapshot else []))
+        self._manifest = {"version": VERSION, **manifest}

@@ -1,0 +1,101 @@
+"""What makes two calls the same run, in terms that outlive a process and a JAX version."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from bregman_jax._core.functions import Function, is_function
+from bregman_jax._core.inputs import PyTree
+from bregman_jax.checkpoints.names import KINDS, stored_path
+from bregman_jax.checkpoints.store import Arrays, digest
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.potential import ModelPotential
+
+_NUM_PROBES = 16
+
+
+def _numbers_in(fn: Any) -> list[np.ndarray]:
+    numbers = []
+    for leaf in jax.tree.leaves(fn, is_leaf=is_function):
+        if is_function(leaf):
+            numbers += _numbers_in(leaf.unwrapped())
+        elif isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            numbers.append(np.asarray(jax.random.key_data(leaf)))
+        elif isinstance(leaf, float) or (hasattr(leaf, "__array__") and not callable(leaf)):
+            numbers += [np.asarray(leaf)] if np.asarray(leaf).dtype.kind in "biufc" else []
+    return numbers
+
+
+def _carried_by(function: Function) -> list[Any]:
+    """The numbers, then the settings, that the user handed over with a function."""
+    fn = function.unwrapped()
+    fn = fn.energy.recording.source if isinstance(fn, ModelPotential) else fn
+    return [*_numbers_in(fn), *(leaf for leaf in jax.tree.leaves(fn) if isinstance(leaf, str | int))]
+
+
+def _describe(node: Any, path: str) -> dict[str, Any]:
+    """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
+    if isinstance(node, Function):
+        return _describe(_carried_by(node), path)
+    if isinstance(node, eqx.Module):
+        children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {path: type(node).__name__} | _describe_all(children)
+    if node is None or isinstance(node, str | int):
+        return {path: node}
+    if isinstance(node, float | np.ndarray | np.generic | jax.Array):
+        array = np.asarray(node)
+        return {path: array.item() if array.ndim == 0 and np.isfinite(array) else digest({"": array})}
+    children_with_paths = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if len(children_with_paths) == 1 and children_with_paths[0][1] is node:
+        return {path: type(node).__name__}
+    children = {path + jax.tree_util.keystr(key): child for key, child in children_with_paths}
+    return {path: f"{len(children)} parts"} | _describe_all(children)
+
+
+def _describe_all(nodes: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for path, node in nodes.items() for key, value in _describe(node, path).items()}
+
+
+def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any]) -> dict[str, Any]:
+    """The facts that a resumed run must share with the stored one. `subjects` are the kernel or the target."""
+    starts = {"x" + jax.tree_util.keystr(path): np.asarray(x) for path, x in jax.tree.leaves_with_path(positions)}
+    layout = {name: [array.dtype.name, *array.shape[1:]] for name, array in starts.items()}
+    described = _describe_all(subjects).items()
+    facts = {stored_path(path): KINDS.get(fact, fact) if isinstance(fact, str) else fact for path, fact in described}
+    return options | {"position shape": layout, "initial position": digest(starts)} | facts
+
+
+def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """Name the first stored fact that differs now. Facts that only a later release records are ignored."""
+    for name, value in stored.items():
+        now = current.get(name)
+        # An estimated step size may differ in its last digits on another machine.
+        is_close = isinstance(value, float) and isinstance(now, float) and np.isclose(value, now, rtol=1e-6, atol=0)
+        if value != now and not is_close:
+            is_checksum = isinstance(value, str) and len(value) == 64
+            return name if is_checksum else f"{name} ({value} there, {now} here)"
+    return None
+
+
+@jax.jit
+def _probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> dict[str, PyTree]:
+    return jax.vmap(kernel.probe)(positions) | {"statistics": statistics and jax.vmap(statistics)(positions)}
+
+
+def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> Arrays:
+    """What the user's functions return at the first chains' positions."""
+    parts = _probe(kernel, statistics, jax.tree.map(lambda leaf: leaf[:_NUM_PROBES], positions)).items()
+    return {f"probe/{name}[{n}]": np.asarray(x) for name, part in parts for n, x in enumerate(jax.tree.leaves(part))}
+
+
+def first_changed_probe(stored: Arrays, current: Arrays) -> str | None:
+    """Say which function now behaves differently, beyond rounding."""
+    for name, now in current.items():
+        old, new = np.asarray(stored.get(name, []), np.float64), np.asarray(now, np.float64)
+        scale = np.abs(old[np.isfinite(old)]).max(initial=0)
+        if old.shape != new.shape or not np.allclose(old, new, rtol=0, atol=1e-4 * scale, equal_nan=True):
+            return "statistics" if "statistics" in name else "kernel (its potential_fn, data or another function)"
+    return None

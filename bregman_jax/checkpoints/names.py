@@ -1,0 +1,106 @@
+"""The names under which things are stored. They belong to the format, and stay when the code's names change.
+
+To rename a class or field in the code, add its new name here and keep the old entry, which migrations use.
+Public names are stored as they are, since they cannot change.
+"""
+
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from bregman_jax._core.inputs import PyTree
+from bregman_jax.checkpoints.store import Arrays
+
+KINDS = {
+    "MirrorLangevin": "bmumla",
+    "SplitMirrorLangevin": "bmmmla",
+    "SKROCK": "skrock",
+    "MirrorMALA": "mirror_mala",
+    "MirrorHMC": "mirror_hmc",
+    "TunedHMC": "tuned hmc",
+    "Potential": "potential",
+    "Geometry": "mirror maps",
+    "Metric": "metric",
+    "Sum": "sum",
+    "Facets": "facets",
+    "Sphere": "sphere",
+    "AffineChart": "affine map",
+    "CircleChart": "circle map",
+    "SoftBox": "box map",
+    "Circle": "angles",
+    "_ElasticNetForProposals": "elastic net with a rounded kink",
+}
+FIELDS = {
+    # Kernels and their parts.
+    "fn": "function",
+    "geometry": "dynamics",
+    "proxes": "envelopes",
+    "summands": "terms",
+    "factor": "cholesky_factor",
+    "center": "inner_point",
+    "greedy_drop": "free_descent",
+    "num_substeps": "substeps",
+    "speeds": "coordinate_speed",
+    "scale": "diagonal",
+    "dense": "dense_root",
+    "directions": "low_rank_axes",
+    "stretches": "low_rank_stretch",
+    "form": "cheapest_form",
+    "basis": "axes",
+    "inverse_basis": "inverse_axes",
+    "normals": "facet_normals",
+    "offsets": "facet_offsets",
+    "chart": "coordinates",
+    # States and running moments.
+    "dual": "dual_point",
+    "potential_grad": "potential_gradient",
+    "force": "last_force",
+    "warm_start": "prox_iterate",
+    "mean_error": "mean_compensation",
+    "squares": "squared_deviations",
+    "squares_error": "squared_deviations_compensation",
+    # Warm-up.
+    "pace": "path",
+    "step": "step_search",
+    "log_step": "log_current",
+    "log_average": "log_mean",
+    "num_reversals": "reversals",
+    "last_error": "previous_error",
+    "num_updates": "updates",
+    "length": "duration",
+    "progress": "schedule",
+    "stage": "stage_index",
+    "end": "stage_end",
+    "repeats": "extensions",
+    "mirror_parameters": "map_parameter",
+    "speed": "coordinate_speed",
+    "change": "last_scale_change",
+    "reach": "largest_coordinate",
+    "escape": "largest_allowed",
+    "may_merge": "one_start",
+}
+
+
+def stored_path(path: str) -> str:
+    """A path such as `kernel.geometry['w']` in the format's words. Text in brackets is the user's."""
+    return re.sub(r"""\[(?:'[^']*'|"[^"]*"|[^\]])*\]|\.(\w+)""", _stored_step, path)
+
+
+def _stored_step(step: re.Match[str]) -> str:
+    return step[0] if step[1] is None else "/" + FIELDS.get(step[1], step[1])
+
+
+def _name(prefix: str, path: Any) -> str:
+    return prefix + stored_path(jax.tree_util.keystr(path))
+
+
+def pack(tree: PyTree, prefix: str) -> Arrays:
+    """The leaves, by their stored names."""
+    return {_name(prefix, path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def unpack(arrays: Arrays, like: PyTree, prefix: str) -> PyTree:
+    """The inverse of `pack`."""
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], like)

@@ -1,0 +1,137 @@
+"""Named arrays on disk: Orbax folders, and a manifest whose atomic replacement commits them."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+FORMAT = "bregman_jax checkpoint"
+VERSION = 2
+_MANIFEST = "manifest.json"
+_OWN_FILE = re.compile(r"(arrays-[0-9a-f]{32}.*|manifest\.json\.partial)")
+
+Arrays = dict[str, np.ndarray]
+Entry = dict[str, Any]
+
+
+def digest(arrays: Arrays) -> str:
+    """A checksum of the arrays' names, dtypes, shapes and values."""
+    total = hashlib.sha256()
+    for name in sorted(arrays):
+        array = np.asarray(arrays[name])
+        total.update(json.dumps([name, array.dtype.str, array.shape]).encode())
+        total.update(array.tobytes())
+    return total.hexdigest()
+
+
+def _seal(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _flush(path: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Store:
+    """A checkpoint folder. Only what the manifest lists counts, so a torn write is invisible."""
+
+    def __init__(self, folder: Path) -> None:
+        try:
+            import orbax.checkpoint as ocp
+        except ImportError:
+            raise ImportError("checkpoint= needs Orbax: pip install 'bregman-jax[checkpoint]'.") from None
+        self.folder = folder
+        # Each process acts alone: the runner has already gathered the arrays, and one process writes.
+        process = jax.process_index()
+        alone = ocp.options.MultiprocessingOptions(
+            primary_host=process, active_processes={process}, barrier_sync_key_prefix=f"bregman_jax_{process}"
+        )
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
+        self._as_numpy = ocp.RestoreArgs(restore_type=np.ndarray)
+
+    def damaged(self, reason: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint in {self.folder} is damaged: {reason}. It was left untouched; "
+            "restore it from a copy, or choose another folder."
+        )
+
+    def read_manifest(self) -> dict[str, Any] | None:
+        """The committed manifest, or None if the folder is free for a new run."""
+        path = self.folder / _MANIFEST
+        if self.folder.is_file():
+            raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file.")
+        if not path.exists():
+            names = [entry.name for entry in self.folder.glob("[!.]*")]
+            if any(name != _MANIFEST + ".partial" for name in names):
+                raise ValueError(
+                    f"{self.folder} is not empty and has no {_MANIFEST}: it is not a checkpoint, or a damaged one. "
+                    "It was left untouched; choose an empty folder."
+                )
+            return None
+        try:
+            manifest = json.loads(path.read_text(encoding="utf-8"))
+            kind, version, seal = manifest["format"], manifest["version"], manifest.pop("sha256")
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise self.damaged(f"{_MANIFEST} cannot be read") from error
+        if kind != FORMAT or version not in range(1, VERSION + 1):
+            raise ValueError(
+                f"{self.folder} holds {kind!r} version {version}; this release reads {FORMAT!r} up to version "
+                f"{VERSION}. Upgrade bregman_jax. The folder was left untouched."
+            )
+        if seal != _seal(manifest):
+            raise self.damaged(f"{_MANIFEST} fails its checksum")
+        return manifest
+
+    def write_arrays(self, arrays: Arrays) -> Entry:
+        """Write a folder of arrays, and return the entry by which a manifest refers to it."""
+        folder = self.folder / f"arrays-{uuid.uuid4().hex}"
+        layout = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
+        # Users' names stay out of file names, and Orbax refuses empty arrays.
+        stored = {f"a{index}": np.ravel(array) for index, array in enumerate(arrays.values()) if array.size}
+        self._checkpointer.save(folder, stored)
+        for path in (*folder.rglob("*"), folder):
+            _flush(path)
+        return {"folder": folder.name, "layout": layout, "sha256": digest(arrays)}
+
+    def read_arrays(self, entry: Entry) -> Arrays:
+        keys = [f"a{index}" for index, (_, _, shape) in enumerate(entry["layout"]) if 0 not in shape]
+        try:
+            stored = self._checkpointer.restore(
+                self.folder / entry["folder"], restore_args=dict.fromkeys(keys, self._as_numpy)
+            )
+            arrays = {
+                name: np.asarray(stored.get(f"a{index}", []), dtype).reshape(shape)
+                for index, (name, dtype, shape) in enumerate(entry["layout"])
+            }
+        except Exception as error:  # Orbax and TensorStore raise many kinds, plain Exception among them
+            raise self.damaged(f"{entry['folder']} cannot be read") from error
+        if digest(arrays) != entry["sha256"]:
+            raise self.damaged(f"{entry['folder']} fails its checksum")
+        return arrays
+
+    def commit(self, content: dict[str, Any], entries: list[Entry]) -> None:
+        """Replace the manifest in one step, then delete our own files that are not among `entries`."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        manifest = json.loads(json.dumps({"format": FORMAT, "version": VERSION, **content}))
+        partial = self.folder / (_MANIFEST + ".partial")
+        partial.write_text(json.dumps({**manifest, "sha256": _seal(manifest)}, indent=1), encoding="utf-8")
+        _flush(partial)
+        partial.replace(self.folder / _MANIFEST)
+        _flush(self.folder)
+        in_use = {entry["folder"] for entry in entries}
+        for path in self.folder.iterdir():
+            if _OWN_FILE.fullmatch(path.name) and path.name not in in_use:
+                shutil.rmtree(path, ignore_errors=True)

@@ -1,0 +1,167 @@
+"""Cheap checks for numerical trouble, and the sentences that explain it.
+
+A check returns findings: for each name, a flag and the numbers that its sentence needs. The checks run on NumPy
+arrays and on traced ones alike; the sentences are made on the host.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from bregman_jax._core.conversion import USE_FLOAT64
+from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.trees import flatten_chains
+from bregman_jax.kernels.base import explain_start_problem
+from bregman_jax.kernels.status import Status
+from bregman_jax.mirrors.base import smallest_positive
+
+Findings = dict[str, tuple[Any, ...]]
+
+_SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
+_IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
+_HARMLESS_DIVERGENCES = 5e-4  # as a share of the steps
+
+_TROUBLES = {
+    Status.NON_FINITE: (
+        "became non-finite (NaN or infinity)",
+        f"Earlier draws are kept; later ones mean nothing. Lower step_size, and check that {_SIGN}.",
+    ),
+    Status.NON_FINITE_POTENTIAL: (
+        "was where potential_fn is NaN or infinite",
+        "Such draws lie outside the target. Declare any constraint through the mirror map, and lower step_size.",
+    ),
+    Status.LEFT_DUAL_DOMAIN: (
+        "left the mirror map's dual domain",
+        "The chain stayed in place on such steps, which adds bias. Lower step_size, or use an exact kernel.",
+    ),
+    Status.PROX_NOT_CONVERGED: (
+        "used a prox that had not converged",
+        "Raise the solver's max_iterations, lower the smoothing, or check that the constraints can be met.",
+    ),
+    Status.DIVERGENT: (
+        "had a divergent proposal",
+        "Divergences are rejected, but many can hide part of the target. Declare any constraint as a penalty, "
+        "and lower step_size or raise target_acceptance.",
+    ),
+    Status.TOO_MANY_REFLECTIONS: (
+        "reached the cap on reflections",
+        "Such paths are rejected, which slows mixing. Raise num_warmup, so that the set is rounded better.",
+    ),
+}
+_SENTENCES = {
+    "ran off": "The chains ran off to {0:.1g} during warm-up. " + _IMPROPER,
+    "unsettled": "The target's scale was still changing when warm-up ended; raise num_warmup. " + _IMPROPER,
+    "cut short": (
+        "Warm-up found steps so short that paths are cut at {0} of them, and the chains may hardly move. "
+        "Start nearer to the mode, raise num_warmup, or rescale the problem."
+    ),
+    "frozen": (
+        "The step_size schedule has fallen to 0, or a millionth of its peak, by step {0}, so the chains froze and "
+        "their draws repeat. Give the schedule a positive end value, or make it as long as the run."
+    ),
+    "coarse": (
+        "Some coordinates take only a few distinct values: {dtype} cannot resolve their spread. "
+        "Shift them towards 0. {remedy}"
+    ),
+    "large potential": (
+        "potential_fn is about {0:.1e}, too large for {dtype} to decide acceptance. "
+        "Check that " + _SIGN + ", and drop constant terms. {remedy}"
+    ),
+    "clamped": "Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}",
+    "speeding": f"The chains are moving away ever faster. Check that {_SIGN}; if so, lower step_size or run longer.",
+    "climbing": f"The log density rose throughout the run. Check that {_SIGN}; if so, raise num_warmup.",
+    "stuck": (
+        "Chain {0} is stuck: it accepted {1:.1%} of its proposals. "
+        "Lower step_size or raise target_acceptance. Constraints that leave no interior need bj.sample."
+    ),
+    "disagreement": (
+        "The chains disagree (R-hat {0:.2f}), so the draws do not yet represent the target. "
+        "Run longer, and check that " + _SIGN + "."
+    ),
+}
+
+
+def sentences(findings: Findings, dtype: Any) -> list[str]:
+    """One for each finding whose flag is set, with a remedy."""
+    present = {name: [np.asarray(x)[()] for x in numbers] for name, (flag, *numbers) in findings.items() if flag}
+    if "start" in present:
+        return [str(explain_start_problem(*present["start"]))]
+    found = []
+    for status, (event, remedy) in _TROUBLES.items():
+        if status.name in present:
+            counts, first_steps, total = present[status.name]
+            found.append(
+                f"Chain {first_steps.argmin()} {event} at step {first_steps.min()}; in all, {counts.sum():,} of "
+                f"{total:,.0f} steps in {np.count_nonzero(counts)} of {len(counts)} chains did. {remedy}"
+            )
+    words = {"dtype": np.dtype(dtype), "remedy": USE_FLOAT64 if dtype == np.float32 else "Rescale the problem."}
+    others = [text.format(*present[name], **words) for name, text in _SENTENCES.items() if name in present]
+    return others[:1] if "ran off" in present else found + others
+
+
+def is_healthy(findings: Findings) -> Any:
+    """Whether nothing was found, but for divergences too rare to matter."""
+    flags = {name: finding[0] for name, finding in findings.items()}
+    _, counts, _, total = findings[Status.DIVERGENT.name]
+    flags[Status.DIVERGENT.name] = counts.sum().astype(total.dtype) > _HARMLESS_DIVERGENCES * total
+    return ~array_module(flags).stack(list(flags.values())).any()
+
+
+def about_steps(status_counts: Any, first_steps: Any) -> Findings:
+    """Both arrays are (chain, status)."""
+    total = status_counts.astype(float).sum()
+    return {s.name: (status_counts[:, s].any(), status_counts[:, s], first_steps[:, s], total) for s in _TROUBLES}
+
+
+def about_schedule(steps: Any, sizes: Any, has_begun: Any) -> Findings:
+    """From the step sizes at evenly spread steps, the first row over the whole run and the second after warm-up."""
+    xp = array_module(steps, sizes)
+    is_frozen = (sizes[1] <= 1e-6 * sizes.max()) & has_begun
+    is_new = xp.concatenate([np.ones(1, bool), steps[1, 1:] > steps[1, :-1]])
+    # A cyclical schedule touches 0 now and then, which does no harm.
+    has_stopped = xp.all(is_frozen | (steps[1] < steps[1, -1] - 1)) & is_frozen[-1]
+    count, total = (flags.sum(dtype=np.float32) for flags in (is_frozen & is_new, is_new))
+    return {"frozen": (count > xp.maximum(1, xp.where(has_stopped, 0.01, 0.1) * total), steps[1, is_frozen.argmax()])}
+
+
+def about_rounding(spread: Any, rounding: Any, is_checked: Any) -> Findings:
+    """From each coordinate's standard deviation and rounding error."""
+    return {"coarse": (((rounding > 0.15 * spread) & is_checked).any(),)}
+
+
+def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
+    """Draws at the last numbers before a bound stand for mass that the dtype cannot tell from the bound."""
+    num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
+    stride = 1 + num_chains * num_draws // 4096
+    rows = flatten_chains(jax.tree.map(lambda leaf: leaf[:, ::stride].reshape(-1, *leaf.shape[2:]), draws))
+    reach = 1e6 * smallest_positive(rows.dtype)
+    is_clamped = ((rows - lowest[None] <= reach) | (highest[None] - rows <= reach)) & (lowest < highest)[None]
+    return {"clamped": (is_clamped.sum(axis=0).max() > int(max(0.002 * len(rows), 10 if num_draws > 1 else 1)),)}
+
+
+def about_speed(draws: PyTree) -> Findings:
+    """Under a concave potential a biased chain speeds up; diffusion and descent both slow down."""
+    xp, marks = array_module(draws), np.linspace(0, jax.tree.leaves(draws)[0].shape[1] - 1, 17).astype(int)
+    leaves = (leaf[:, marks].reshape(len(leaf), len(marks), -1) for leaf in jax.tree.leaves(draws))
+    distance = xp.stack([xp.abs(leaf - leaf[:, :1]).max(axis=-1) for leaf in leaves]).max(axis=0)
+    reach = xp.stack([distance[:, : end + 1].max(axis=1) for end in (4, 8, 12, 16)], axis=1)
+    return {"speeding": (((reach[:, 0] > 0) & (reach[:, 1:] > 3 * reach[:, :-1]).all(axis=1)).mean() > 0.5,)}
+
+
+def about_climbing(logdensity: Any, size: int) -> Findings:
+    """Rejections keep an exact chain from speeding up, but under a concave potential it never turns back."""
+    levels = logdensity[:, np.linspace(0, logdensity.shape[1] - 1, 17).astype(int)[4:]]
+    is_climbing = (levels[:, 1:] >= levels[:, :-1]).all(axis=1) & (levels[:, -1] - levels[:, 0] > 20 + 6 * size**0.5)
+    return {"climbing": (is_climbing.mean() > 0.5,)}
+
+
+def about_exact_chains(potential: Any, accepted: Any, rhat: Any) -> Findings:
+    """From each chain's last f and its share of accepted proposals, and the R-hat of the free coordinates."""
+    xp = array_module(potential, accepted, rhat)
+    typical, worst = xp.median(potential), xp.nan_to_num(rhat, nan=0, posinf=np.inf).max()
+    return {
+        "large potential": (xp.abs(typical) * float(np.finfo(potential.dtype).eps) > 0.25, typical),
+        "stuck": (accepted.min() < 0.02, accepted.argmin(), accepted.min()),
+        "disagreement": (worst > 1.2, worst),
+    }

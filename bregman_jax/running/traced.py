@@ -1,0 +1,177 @@
+"""A whole run as one JAX function, for calls under `jit`, `vmap` and the like.
+
+Under `vmap`, the members of a batch step together. Loop counts are reduced over the batch, so that JAX masks
+nothing but what is masked here: a member that has finished its warm-up keeps its state while the others go on.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.functions import Function
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.loops import batch_maximum, cond, varying_like
+from bregman_jax._core.programs import Program
+from bregman_jax._core.trees import dtype_of, select
+from bregman_jax.adaptation import warmup, window
+from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
+from bregman_jax.adaptation.target import Beginning, Target
+from bregman_jax.diagnostics.concerns import Findings
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.noise import chain_words
+from bregman_jax.kernels.potential import Potential
+from bregman_jax.running import loop
+from bregman_jax.running.checks import about_warmup
+from bregman_jax.running.loop import NEVER, Carry, Learning, Plan
+from bregman_jax.running.options import Start
+from bregman_jax.running.result import Result, assemble_result
+
+_MAX_STEPS_IF_LOST = 8
+
+
+class Counts(NamedTuple):
+    """The options that fix shapes."""
+
+    num_draws: int
+    thin: int
+    keep_draws: bool
+
+
+def carrying_its_data(potential: Any, start: Start) -> Any:
+    """A potential that encloses traced values, as a closure over a data set does, with those values as its leaves.
+
+    The result's kernel can then leave the transformation, and be used again.
+    """
+    if not isinstance(potential, Potential) or potential.fn is None or not potential.fn.captured.has_tracers:
+        return potential
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return potential  # a recording would be tied to the mesh
+    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.positions)
+    return Potential(Program(potential.value, position))
+
+
+def _result(kernel: Kernel, carry: Carry, buffers: PyTree, next_step: Any, counts: Counts, found: Findings) -> Result:
+    kept = loop.kept_draws(kernel, buffers) if counts.num_draws else None
+    result = assemble_result(kernel, carry, next_step, counts.num_draws, counts.thin, kept, found)
+    # Where a call on the host would raise, nothing is returned that could be taken for a draw.
+    has_failed = found["start"][0] | found.get("ran off", (False,))[0]
+    outputs = result.draws, result.mean, result.variance, result.statistics
+    draws, mean, variance, statistics = jax.tree.map(lambda leaf: jnp.where(has_failed, np.nan, leaf), outputs)
+    return Result(**vars(result) | {"draws": draws, "mean": mean, "variance": variance, "statistics": statistics})
+
+
+def _forgetting_statuses(carry: Carry, forgets: Any) -> Carry:
+    counts, first_steps = select(forgets, loop.no_statuses(len(carry.status_counts)), carry[1:3])
+    return carry._replace(status_counts=counts, first_steps=first_steps)
+
+
+@partial(jax.jit, static_argnames=("num_warmup", "counts"))
+def run(
+    kernel: Kernel, statistics: Function | None, words: jax.Array, start: Start, num_warmup: int, counts: Counts
+) -> Result:
+    """See `bj.run`."""
+    inputs, first_step = (kernel, statistics, words, start), jnp.asarray(start.first_step, np.int32)
+    hints = loop.unknown_duals(start.positions) if start.dual_hints is None else start.dual_hints
+    state, problems = loop.start_chains(kernel, varying_like(start.positions, inputs), hints)
+    state = state if start.previous is None else kernel.inherit(state, start.previous)
+    carry, words = loop.first_carry(kernel, state, statistics, counts.keep_draws), chain_words(words, start.num_chains)
+
+    def phase(index: jax.Array, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        plans = [(0, 1, num_warmup, -1, -1), (num_warmup, counts.num_draws, counts.thin, 0, -1)]
+        offset, *rest = jnp.asarray(plans, np.int32)[index]
+        carry = varying_like(_forgetting_statuses(both[0], kernel.is_exact), inputs)
+        return loop.advance(kernel, statistics, Plan(first_step + offset, *rest), words, (carry, None, both[1]))[::2]
+
+    first = varying_like((carry, loop.empty_buffers(kernel, carry, counts.num_draws)), inputs)
+    carry, buffers = jax.lax.fori_loop(0 if num_warmup else 1, 2, phase, first)
+    next_step = first_step + (num_warmup + counts.num_draws * counts.thin)
+    return _result(kernel, carry, buffers, next_step, counts, {"start": (problems.any(), problems)})
+
+
+class _Run(NamedTuple):
+    """What goes round the loop whose turns are the stages of warm-up, and then the draws."""
+
+    tuning: warmup.Tuning
+    carry: Carry
+    ring: jax.Array
+    buffers: PyTree
+    problems: jax.Array
+    must_start: jax.Array
+    """Whether the state holds only positions and dual hints."""
+
+
+@partial(jax.jit, static_argnames=("schedule", "counts"))
+def sample(
+    potential: Potential,
+    target: Target,
+    beginning: Beginning,
+    target_acceptance: jax.Array,
+    statistics: Function | None,
+    words: jax.Array,
+    first_step: jax.Array,
+    schedule: Schedule,
+    counts: Counts,
+) -> Result:
+    """See `bj.sample`."""
+    inputs = potential, target, beginning, target_acceptance, statistics, words, first_step
+    num_chains, dtype = len(jax.tree.leaves(beginning.positions)[0]), dtype_of(beginning.positions)
+    words = chain_words(words, num_chains)
+
+    def is_warming(tuning: warmup.Tuning) -> jax.Array:
+        return tuning.pace.progress.stage < FINISHED
+
+    def turn(both: tuple[_Run, tuple[jax.Array, jax.Array]]) -> tuple[_Run, tuple[jax.Array, jax.Array]]:
+        (tuning, carry, ring, buffers, problems, must_start), (iteration, _) = both
+        kernel, state = warmup.kernel(potential, target, tuning), carry.state
+        state, problems = cond(
+            must_start, lambda: loop.start_chains(kernel, state.position, state.dual), (state, problems)
+        )
+        tuning = select(problems.any(), warmup.finish(tuning), tuning)
+        is_active, end = is_warming(tuning), tuning.pace.progress.end
+        is_tuning = batch_maximum(is_active)
+        to_next_end = -batch_maximum(jnp.where(is_active, iteration - end, -NEVER))
+        sampling = Plan(first_step + end, counts.num_draws, counts.thin, 0, -1)
+        plan = Plan(first_step + iteration, to_next_end, 1, -1, iteration)
+        plan = jax.tree.map(lambda a, b: jnp.where(is_tuning, a, b).astype(np.int32), plan, sampling)
+        # Long paths would not save a member whose warm-up failed, and would hold up the others.
+        is_lost = problems.any() | jnp.stack([finding[0] for finding in about_warmup(tuning).values()]).any()
+        limit = jnp.where(is_lost, _MAX_STEPS_IF_LOST, np.inf).astype(dtype)
+        kernel = dataclasses.replace(kernel, num_steps=jnp.minimum(kernel.num_steps, limit))
+
+        carry = _forgetting_statuses(carry._replace(state=state), True)
+        first = varying_like((carry, Learning(tuning.pace, ring), buffers), inputs)
+        carry, learning, buffers = loop.advance(kernel, statistics, plan, words, first)
+        assert learning is not None
+        state = select(is_active | ~is_tuning, carry.state, state)
+        tuning = tuning._replace(pace=select(is_active, learning.pace, tuning.pace))
+        iteration = iteration + plan.num_blocks
+
+        has_ended, is_last = is_active & (iteration == end), tuning.pace.progress.stage == LAST
+        must_start, ring = has_ended & ~is_last, learning.ring
+        unchanged = select(has_ended & is_last, warmup.finish(tuning), tuning), state.position, state.dual
+        tuning, positions, hints = cond(
+            must_start, lambda: warmup.update(target, schedule, tuning, ring, state), unchanged
+        )
+        carry = carry._replace(state=state._replace(position=positions, dual=hints))
+        must_start &= ~warmup.has_run_off(tuning)
+        return varying_like((_Run(tuning, carry, ring, buffers, problems, must_start), (iteration, is_tuning)), inputs)
+
+    tuning = warmup.init(target, schedule, beginning, target_acceptance)
+    kernel = warmup.kernel(potential, target, tuning)
+    blanks = jax.eval_shape(loop.start_chains, kernel, beginning.positions, beginning.dual_hints)
+    state, problems = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks)
+    state = state._replace(position=beginning.positions, dual=beginning.dual_hints)
+    carry = loop.first_carry(kernel, state, statistics, counts.keep_draws)
+    ring = jnp.zeros(window.ring_shape(schedule.lengths[TRIAL], num_chains, target.size), dtype)
+    buffers = loop.empty_buffers(kernel, carry, max(counts.num_draws, 1))
+    first = varying_like(_Run(tuning, carry, ring, buffers, problems, jnp.asarray(True)), inputs)
+    clock = varying_like((jnp.zeros((), np.int32), jnp.asarray(True)), inputs)
+    last = jax.lax.while_loop(lambda both: both[1][1], turn, (first, clock))[0]
+
+    next_step = first_step + last.tuning.pace.progress.end + counts.num_draws * counts.thin
+    findings = about_warmup(last.tuning) | {"start": (last.problems.any(), last.problems)}
+    return _result(warmup.kernel(potential, target, last.tuning), last.carry, last.buffers, next_step, counts, findings)
