@@ -13,7 +13,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from bregman_jax._core.linalg import matmul
-from bregman_jax._core.loops import cond, fori_loop
+from bregman_jax._core.loops import cond, fori_loop, one_at_a_time
 from bregman_jax.adaptation.window import centered
 from bregman_jax.kernels.metric import Metric
 
@@ -95,8 +95,8 @@ def _dense_root(rows: jax.Array, ridge: jax.Array, growth: float) -> tuple[jax.A
     Factoring the rows, and not their covariances, halves the digits that an ill-conditioned target costs.
     """
     size = rows.shape[2]
-    floor = jnp.broadcast_to(ridge * jnp.eye(size, dtype=rows.dtype), (2, size, size))
-    of_points, of_forces = jnp.linalg.qr(jnp.concatenate([rows, floor], axis=1), mode="r")
+    floor = ridge * jnp.eye(size, dtype=rows.dtype)
+    of_points, of_forces = (jnp.linalg.qr(jnp.concatenate([part, floor]), mode="r") for part in rows)
     _, stiffness, axes = jnp.linalg.svd(matmul(of_forces, of_points.T))
     # Where neither points nor forces were seen, the two ridges cancel and the diagonal metric stands.
     lengths = jnp.maximum(stiffness, jnp.where(ridge > 0.01, 0, growth**-2).astype(rows.dtype))[None] ** -0.5
@@ -110,13 +110,19 @@ def _low_rank_root(rows: jax.Array, growth: float) -> tuple[jax.Array, jax.Array
     if size > 2 * RANK:
         # Subspace iteration finds where the points are widest, and where the forces are.
         def iterate(_: int, bases: jax.Array) -> jax.Array:
-            return jnp.linalg.qr(matmul(rows.mT, matmul(rows, bases)))[0]
+            return jnp.stack([jnp.linalg.qr(part)[0] for part in matmul(rows.mT, matmul(rows, bases))])
 
         bases = fori_loop(4, iterate, rows[:, np.linspace(0, count // 2 - 1, RANK).astype(int)].mT)
         basis = jnp.linalg.qr(jnp.concatenate(list(bases), axis=1))[0]
     axes, lengths, _ = jnp.linalg.svd(_dense_root(matmul(rows, basis), jnp.asarray(1e-5, rows.dtype), growth)[0])
     kept = jax.lax.top_k(jnp.abs(jnp.log(lengths)), min(RANK, size))[1]
     return matmul(basis, axes[:, kept]), lengths[kept]
+
+
+@one_at_a_time
+def _root_trace_of_inverse(matrix: jax.Array) -> jax.Array:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.linalg.norm(solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True))
 
 
 def _assess(rows: jax.Array, has_walls: bool) -> tuple[jax.Array, ...]:
@@ -136,8 +142,7 @@ def _assess(rows: jax.Array, has_walls: bool) -> tuple[jax.Array, ...]:
     # Leapfrog's energy error grows with the sum of the squared curvatures.
     rate = jnp.sum((gram / half) ** 2) ** 0.25
     if has_walls and size < half / 2:
-        factor = jnp.linalg.cholesky(matmul(seen.T, seen) / half)
-        rate += jnp.linalg.norm(solve_triangular(factor, jnp.eye(size, dtype=rows.dtype), lower=True))
+        rate += _root_trace_of_inverse(matmul(seen.T, seen) / half)
     elif has_walls:
         rate += jnp.sqrt(size / squares[0])
     return jnp.sqrt(widths[1]) * rate, slowest, jnp.sqrt(jnp.maximum(widths[0], squares[0])), squares[1]
@@ -171,7 +176,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
         rank = min(RANK, size)
 
         def low_rank() -> tuple[jax.Array, ...]:
-            directions, lengths = jax.vmap(lambda some: _low_rank_root(some, growth))(weighted)
+            directions, lengths = jax.lax.map(one_at_a_time(lambda some: _low_rank_root(some, growth)), weighted)
             stretches = jnp.stack([1 / lengths, lengths], axis=1)[:, :, None] - 1
             white = unwhitened + matmul(matmul(unwhitened, directions[:, None]) * stretches, directions[:, None].mT)
             return white, directions[1], lengths[1] - 1
@@ -189,7 +194,8 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
 
         def full() -> tuple[jax.Array, jax.Array]:
             ridge = jnp.where(has_enough, 1e-5, 0.3).astype(rows.dtype)
-            root, inverse = jax.vmap(lambda some: _dense_root(some, ridge, growth))(weighted)
+            fit_one = one_at_a_time(lambda some, ridge: _dense_root(some, ridge, growth))
+            root, inverse = jax.lax.map(lambda some: fit_one(some, ridge), weighted)
             return matmul(unwhitened, jnp.stack([inverse.mT, root], axis=1)), root[1]
 
         is_ready.append(may_correlate & (has_enough | is_forced))

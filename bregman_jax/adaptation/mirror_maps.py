@@ -14,7 +14,7 @@ from bregman_jax.mirrors import Hypentropy, MirrorMap
 from bregman_jax.mirrors._circle import CircleChart, wrapped
 from bregman_jax.mirrors._soft_box import SoftBox
 
-_MAX_ROWS = 384  # on which the candidates are compared
+_MAX_ROWS = 640  # on which the candidates are compared
 
 
 class Chart(NamedTuple):

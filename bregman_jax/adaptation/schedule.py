@@ -14,6 +14,8 @@ _SHARES = (1, 1, 1, 2, 2, 3, 5, 10, 4)
 MAX_STEPS = (8, 8, 8, 16, 32, 64, 128, 256, 1024, 1024)
 SETTLING, TRIAL, LAST, FINISHED = 4, 7, 8, 9
 """SETTLING repeats while the scales change; TRIAL also tries trajectory lengths; LAST tunes the step alone."""
+STALE_TRIAL = 2.0
+"""If a new metric shortens paths by more than this, the lengths tried under the old one say nothing."""
 _MAX_REPEATS = 40
 
 
@@ -57,7 +59,7 @@ class Schedule(NamedTuple):
             following = jnp.where((stage == SETTLING + 1) & (change < 1.3) & (gain < 1.2), TRIAL, following)
             may_repeat = (stage >= SETTLING) & (stage < LAST) & (repeats < _MAX_REPEATS)
             is_unsettled = may_repeat & (change > jnp.where(stage == SETTLING, 3, 10))
-            is_improving = may_repeat & (stage == TRIAL) & (gain > 2)
+            is_improving = may_repeat & (stage == TRIAL) & (gain > STALE_TRIAL)
             following = jnp.where(is_unsettled, SETTLING, jnp.where(is_improving, TRIAL, following))
             repeats = jnp.where(is_unsettled | is_improving, repeats + jnp.where(stage == SETTLING, 1, 10), repeats)
         return Progress(following, progress.end + self.length_of(following), repeats)

@@ -11,7 +11,7 @@ from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import cond
 from bregman_jax._core.trees import flatten_chains, select, split_like
 from bregman_jax.adaptation import metric, mirror_maps, smoothing, step_size, trajectory_length, window
-from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, TRIAL, Progress, Schedule
+from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, STALE_TRIAL, TRIAL, Progress, Schedule
 from bregman_jax.adaptation.target import Beginning, Target, joined_walls
 from bregman_jax.adaptation.tuned_kernel import TunedHMC, cast, substep_time
 from bregman_jax.kernels.geometry import Geometry
@@ -179,7 +179,7 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         # Chains run in lockstep, so the slowest counts.
         return trajectory_length.update(length, values, recent.work.max(axis=1))
 
-    length = cond(stage == TRIAL, after_trial, length)
+    length = cond((stage == TRIAL) & (gain <= STALE_TRIAL), after_trial, length)
     reversals = jnp.where(stage <= SETTLING, 0, jnp.where(stage == TRIAL, 6, 3)).astype(step.dtype)
     new = tuning._replace(
         pace=pace._replace(step=step_size.init(step, reversals), length=length),
