@@ -7,7 +7,6 @@ median over data sets of the smallest ESS, times their number, per second. The f
 """
 
 import argparse
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +18,7 @@ import bregman_jax as bj
 from benchmarks.measure import disagreement, print_row, smallest_ess, timed
 
 NUM_DATA_SETS, NUM_ROWS, SIZE = 100, 50, 8
+NUM_DRAWS = 2000  # for each data set, over all its chains
 
 
 def data_sets() -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +37,7 @@ def loss(design: Any, response: Any, x: Any) -> Any:
 
 def ours(num_chains: int) -> Callable[..., Any]:
     def fit(key: jax.Array, design: jax.Array, response: jax.Array) -> jax.Array:
-        options = {"num_chains": num_chains, "num_draws": 4000 // num_chains}
+        options = {"num_chains": num_chains, "num_draws": NUM_DRAWS // num_chains}
         penalty = bj.penalties.NonNegative()
         return bj.sample(key, lambda x: loss(design, response, x), penalty, jnp.ones(SIZE), **options).draws
 
@@ -62,7 +62,7 @@ def nuts(num_chains: int, num_warmup: int, is_dense: bool) -> Callable[..., Any]
             state = step(key, state)[0]
             return state, jnp.exp(state.position)
 
-        keys = jax.random.split(key, (num_chains, 4000 // num_chains))
+        keys = jax.random.split(key, (num_chains, NUM_DRAWS // num_chains))
         return jax.vmap(lambda keys: jax.lax.scan(advance, state, keys)[1])(keys)
 
     return fit
@@ -92,16 +92,10 @@ if __name__ == "__main__":
     num_seeds = parser.parse_args().seeds
     ways = {True: "vmap", False: "lax.map"}
     families = {
-        "bj.sample": {f"{c} chains, {ways[v]}": batched(ours(c), v) for c, v in itertools.product((4, 8), ways)},
+        "bj.sample": {f"4 chains, {ways[v]}": batched(ours(4), v) for v in ways},
         "BlackJAX NUTS": {
             f"{'dense' if dense else 'diagonal'}, {c} chains, {ways[v]}": batched(nuts(c, 300, dense), v)
-            for c, v, dense in [
-                (1, False, False),
-                (1, False, True),
-                (1, True, False),
-                (4, True, True),
-                (4, False, True),
-            ]
+            for c, v, dense in [(1, False, False), (1, False, True), (1, True, True), (4, True, False)]
         },
     }
     print_row(["sampler", "setting", "first call, s", "later calls, s", "ESS/s", "our lead", "largest z"], True)

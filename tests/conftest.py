@@ -31,3 +31,13 @@ def x64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+_QUICK = ("kernels/test_biased", "kernels/test_noise", "mirrors/", "prox/", "running/test_run", "running/test_summary")
+_QUICK += ("adaptation/test_parts", "hard_inputs/test_conversion", "hard_inputs/test_caches", "test_diagnostics")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(_QUICK) or "imports" in item.name:
+            item.add_marker(pytest.mark.quick)

@@ -1,5 +1,8 @@
 """sample, warmup and run inside JAX's transformations."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +85,16 @@ def test_every_transformation_gives_the_law_of_the_host(name):
         density = np.exp(-((grid - centre) ** 2) / 2 - weight * np.abs(grid))
         for power in (1, 2):
             assert_mean(member.draws**power, np.average(grid**power, weights=density))
+
+
+def test_a_large_batch_on_every_core_does_not_wait_for_itself():
+    """Batched factorisations on both devices at once would deadlock XLA's thread pool, so the run gets a process."""
+    script = """
+import jax, jax.numpy as jnp, bregman_jax as bj
+fit = lambda key: bj.sample(key, lambda x: jnp.sum(jnp.cumsum(x) ** 2), None, jnp.ones(8), num_chains=4, num_draws=60)
+assert jax.pmap(jax.vmap(fit))(jax.random.split(jax.random.key(0), (2, 50))).is_healthy.mean() > 0.9
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
 
 
 def test_jit_takes_the_steps_that_the_host_takes():
