@@ -12,7 +12,7 @@ _LOWEST, _SPACING = -0.75, 0.5  # of the candidates' base-2 logarithms
 _FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
 _REFLECTION_COST = 0.5
 _TAIL = 0.07
-_LAG_ALLOWANCE = 1.1  # short paths mix worse than their lag-one correlation says
+LAG_ALLOWANCE = 1.1  # short paths mix worse than their lag-one correlation says
 _EMPHASIS = 4  # a power mean stands in for the worst coordinate, whose estimate would be mostly noise
 
 
@@ -55,4 +55,4 @@ def update(length: jax.Array, values: jax.Array, work: jax.Array) -> jax.Array:
     costs = jnp.log((times + 1e-6) * work.reshape(-1, NUM_CANDIDATES).mean(axis=0))
     # A soft minimum lands between candidates that the trial cannot tell apart.
     index = jnp.sum(jax.nn.softmax(-costs / 0.05) * jnp.arange(NUM_CANDIDATES, dtype=costs.dtype))
-    return length * jnp.where(jnp.isfinite(index), _LAG_ALLOWANCE * candidate(index), 1)
+    return length * jnp.where(jnp.isfinite(index), LAG_ALLOWANCE * candidate(index), 1)

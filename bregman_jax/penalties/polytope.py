@@ -89,9 +89,12 @@ class Polytope(Constraint):
         lowest, highest = jnp.concatenate([lowest, lower]), jnp.concatenate([highest, upper])
 
         # From far away the error scales with x; later passes bring it down to the scale of the result.
-        def project_again(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        def project_again(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             point, converged = carry
-            closer, has_converged = _project(point.ravel(), rows, lowest, highest)
+            # They also aim just inside the facets, whose test allows less rounding than the solver leaves.
+            margin = jnp.where(index > 0, 4 * epsilon(x) * jnp.abs(point).max(), 0)
+            aims = jnp.where(lowest == -jnp.inf, highest - margin, highest)
+            closer, has_converged = _project(point.ravel(), rows, lowest, aims)
             is_noise = jnp.abs(closer) <= 4 * epsilon(x) * jnp.abs(point.ravel() - closer).max()
             closer = jnp.clip(jnp.where(is_noise, 0, closer), lower, upper).reshape(x.shape)
             is_inside = self.contains(point)

@@ -24,9 +24,10 @@ def one_step(kernel, x):
     return jax.eval_shape(lambda x: kernel.step(KEY, kernel.init(x))[0].position, x)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", [*MIRRORS, *PENALTIES])
-def test_every_map_and_penalty_traces_under_strict_settings(name, dtype, x64):
+def test_every_map_and_penalty_traces_under_strict_settings(name, x64):
+    """With 64-bit numbers on, a float32 position also exposes any parameter that is not cast to it."""
+    dtype = np.float32
     penalty, shape, _ = PENALTIES.get(name, (p.L1(), (3,), None))
     mirror = MIRRORS[name][0] if name in MIRRORS else None
     x = np.ones(shape, dtype)

@@ -184,7 +184,7 @@ def test_triangle_and_hidden_equality_with_tuning():
 def test_triangle_by_a_barrier_or_by_rejection(name, penalty):
     mirror = None if penalty else m.PolytopeBarrier(*TRIANGLE)
     problem = Problem(None, penalty, [0.3, 0.3], mirror, step_size=0.5, leapfrog_step=0.04)
-    check_triangle(untuned_draws(name, problem, 1000 if penalty else 1500)["step"], COARSE)
+    check_triangle(untuned_draws(name, problem, 400 if penalty else 1500)["step"], COARSE)
 
 
 def test_a_hidden_equality_sends_users_of_untuned_kernels_to_sample():

@@ -146,5 +146,5 @@ def test_margins_that_disagree_only_by_float32_rounding_are_accepted():
 )
 def test_a_shape_of_a_hundredth_names_float64(potential, penalty, keep_draws):
     with pytest.warns(RuntimeWarning) as caught:
-        bj.sample(KEY, potential, penalty, np.full(3, 1 / 3), keep_draws=keep_draws)
+        bj.sample(KEY, potential, penalty, np.full(3, 1 / 3), keep_draws=keep_draws, num_draws=100)
     assert any("float64" in str(warning.message) for warning in caught)

@@ -138,14 +138,14 @@ def test_chains_that_have_not_mixed_and_many_divergences_are_unhealthy():
     assert jax.vmap(fit)(jnp.array([1.0, 60, 1]), jnp.array([-99, -99, -0.5])).tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("name", PENALTIES)
-def test_every_penalty_exports_for_cuda_with_its_numbers_traced(name):
-    penalty, shape, _ = PENALTIES[name]
+def test_every_penalty_exports_for_cuda_with_its_numbers_traced():
+    penalties = {name: case[0] for name, case in PENALTIES.items()}
 
-    def fit(key, traced_penalty, start):
-        return bj.sample(key, half_square, penalty if name == "Polytope" else traced_penalty, start, num_chains=2).draws
+    def fit(key, traced, start):
+        return bj.sample(key, half_square, traced | {"Polytope": penalties["Polytope"]}, start, num_chains=2).draws
 
-    arguments = jax.random.PRNGKey(0), jax.tree.map(jnp.asarray, penalty), jnp.zeros(shape)
+    start = {name: jnp.zeros(case[1]) for name, case in PENALTIES.items()}
+    arguments = jax.random.PRNGKey(0), jax.tree.map(jnp.asarray, penalties), start
     text = jax.jit(fit).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "callback" not in text and all("HIGHEST" in line for line in products)
