@@ -13,6 +13,7 @@ from bregman_jax.mirrors.hessians import DenseHessian
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 
 _MAX_NEWTON_STEPS = 500
+_MAX_PASSES = 6
 
 
 class Polytope(Constraint):
@@ -89,18 +90,19 @@ class Polytope(Constraint):
         lowest, highest = jnp.concatenate([lowest, lower]), jnp.concatenate([highest, upper])
 
         # From far away the error scales with x; later passes bring it down to the scale of the result.
-        def project_again(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            point, converged = carry
-            # They also aim just inside the facets, whose test allows less rounding than the solver leaves.
-            margin = jnp.where(index > 0, 4 * epsilon(x) * jnp.abs(point).max(), 0)
+        def project_again(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            point, _, count = carry
+            # They also aim ever further inside the facets, whose test allows less rounding than the solver leaves.
+            margin = jnp.maximum(count - 1, 0).astype(x.dtype) * 8 * epsilon(x) * jnp.abs(point).max()
             aims = jnp.where(lowest == -jnp.inf, highest - margin, highest)
-            closer, has_converged = _project(point.ravel(), rows, lowest, aims)
+            closer, converged = _project(point.ravel(), rows, lowest, aims)
             is_noise = jnp.abs(closer) <= 4 * epsilon(x) * jnp.abs(point.ravel() - closer).max()
-            closer = jnp.clip(jnp.where(is_noise, 0, closer), lower, upper).reshape(x.shape)
-            is_inside = self.contains(point)
-            return jnp.where(is_inside, point, closer), converged & (is_inside | has_converged)
+            return jnp.clip(jnp.where(is_noise, 0, closer), lower, upper).reshape(x.shape), converged, count + 1
 
-        point, converged = fori_loop(3, project_again, (x, jnp.asarray(True)))
+        start: tuple[jax.Array, ...] = x, jnp.asarray(True), jnp.asarray(0)
+        point, converged, _ = while_loop(
+            lambda c: ~self.contains(c[0]) & c[1] & (c[2] < _MAX_PASSES), project_again, start
+        )
         return solution_at(point, x, step)._replace(converged=converged & self.contains(point))
 
 
