@@ -13,13 +13,14 @@ from bregman_jax._core.inputs import PyTree, as_count
 
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
+_NO_MESH = Mesh(np.empty((), object), ())  # older versions of JAX do not take None
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
     """The runner brings its own mesh, and its loop is far too long to interpret."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    with jax.disable_jit(False), jax.set_mesh(None) if has_mesh else contextlib.nullcontext():
+    with jax.disable_jit(False), jax.set_mesh(_NO_MESH) if has_mesh else contextlib.nullcontext():
         yield
 
 

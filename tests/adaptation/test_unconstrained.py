@@ -166,7 +166,7 @@ def test_a_costly_gradient_is_shared_by_several_kicks_of_the_envelope():
     rng = np.random.default_rng(2)
     design = rng.normal(size=(3000, 4)) / 50
     response = design[:, 0] + rng.normal(size=3000)
-    result = bj.sample(KEY, lambda x: half_square(design @ x - response), p.L1(2.0), np.zeros(4))
+    result = bj.sample(KEY, lambda x: half_square(design @ x - response), p.L1(2.0), np.zeros(4), num_draws=2500)
     assert result.kernel.num_substeps > 1
     assert_matches_chains(result.draws, lasso_by_gibbs(design, response, 2.0))
 

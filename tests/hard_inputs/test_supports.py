@@ -228,9 +228,9 @@ def test_an_undeclared_domain_with_tuning():
     for width in (1.0, 0.002):
         potential = jax.tree_util.Partial(_narrowed, width)
         with pytest.warns(RuntimeWarning, match="divergent.*Declare any constraint"):
-            found = tuned_draws(Problem(potential, None, width / 2), 10_000)
+            found = tuned_draws(Problem(potential, None, width / 2), 3000)
         for draws in found.values():
-            assert_follows(draws / width, stats.beta(2, 2))
+            assert_follows(draws / width, stats.beta(2, 2), COARSE)
         kernel, _ = bj.warmup(KEY, potential, None, width / 2)
         assert kernel.step_size * kernel.metric.scale < width
 

@@ -30,7 +30,7 @@ def test_warmup_thinning_and_longer_runs_select_from_one_path():
 def test_a_chain_depends_on_the_key_and_not_on_the_number_of_chains():
     expected = run().draws
     assert_allclose(run(num_chains=1).draws, expected[:1], atol=1e-5)
-    assert not np.array_equal(run(jax.random.key(1)).draws, expected)
+    assert not np.array_equal(run(jax.random.fold_in(KEY, 1)).draws, expected)
 
 
 def test_continuing_keeps_the_warm_start_of_a_cheap_prox():
