@@ -78,6 +78,11 @@ def flatten_chains(tree: PyTree) -> Any:
     return array_module(tree).concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
 
 
+def shapes_of_one_chain(tree: PyTree) -> PyTree:
+    """The shapes and dtypes without the leading chain axis."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
+
+
 def flatten(tree: PyTree) -> Any:
     """All coordinates in one vector."""
     return array_module(tree).concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])

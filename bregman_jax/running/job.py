@@ -250,9 +250,9 @@ class Job:
         checkpoint.refuse_if(first_changed_probe(arrays, probe(self._kernel, self._options.statistics, positions)))
         if restarts and warming is None:
             chains.restart(self._kernel, positions, None)
-        state, tallies = chains.carry().state, chains.carry()[1:]
-        state = state if restarts else unpack(arrays, state, "chains")
-        chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *tallies)), progress["next_step"])
+        carry = chains.carry()
+        state = carry.state if restarts else unpack(arrays, carry.state, "chains")
+        chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *carry[1:])), progress["next_step"])
         self._warmup_from, self._sampling_from = progress["warmup_from"], progress.get("sampling_from")
         self._num_saved_draws, first_draw = progress["num_draws"], 0
         layout = {"position": positions, "info": self._kernel.blank_info(dtype_of(positions))}

@@ -9,7 +9,7 @@ import numpy as np
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import cond, varying_like
-from bregman_jax._core.trees import dtype_of, select
+from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.kernels.base import Kernel, checked_start
 from bregman_jax.kernels.noise import step_key
@@ -90,7 +90,7 @@ def _evaluate(statistics: Function, position: PyTree) -> PyTree:
 def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_draws: bool) -> Carry:
     """The carry before any step."""
     num_chains, dtype = len(jax.tree.leaves(state.position)[0]), dtype_of(state.position)
-    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), state.position)
+    position = shapes_of_one_chain(state.position)
     streamed = {} if statistics is None else {"statistics": jax.eval_shape(_evaluate, statistics, position)}
     if not keep_draws:
         streamed |= {"position": position, "info": kernel.blank_info(dtype)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax._core.start_checks import check_fit
+from bregman_jax._core.trees import shapes_of_one_chain
 from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.schedule import MIN_ITERATIONS, Schedule
@@ -58,7 +59,7 @@ class _Request(NamedTuple):
 
 
 def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> float:
-    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.positions)
+    position = shapes_of_one_chain(start.positions)
     return count_flops(jax.make_jaxpr(value_and_grad)(potential, position))
 
 

@@ -16,7 +16,7 @@ from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import batch_maximum, cond, varying_like
 from bregman_jax._core.programs import Program
-from bregman_jax._core.trees import dtype_of, select
+from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
 from bregman_jax.adaptation.target import Beginning, Target
@@ -50,7 +50,7 @@ def carrying_its_data(potential: Any, start: Start) -> Any:
         return potential
     if jax.sharding.get_abstract_mesh().manual_axes:
         return potential  # a recording would be tied to the mesh
-    position = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), start.positions)
+    position = shapes_of_one_chain(start.positions)
     return Potential(Program(potential.value, position))
 
 
