@@ -16,18 +16,22 @@ class Target(NamedTuple):
     support: str = "real"
     """"real", "box", "positive" or "simplex"."""
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    composed: Any = None
+    """A penalty of a function, on the real support. Peers get its value, and differentiate that."""
 
     def penalty(self) -> Any:
         from bregman_jax import penalties
 
         constraints = {"box": penalties.Box(*self.bounds), "positive": penalties.NonNegative()}
         constraint = penalties.Simplex() if self.support == "simplex" else constraints.get(self.support)
+        constraint = constraint or self.composed
         if self.l1_weight is None:
             return constraint
         return penalties.L1(self.l1_weight) if constraint is None else penalties.L1(self.l1_weight) + constraint
 
     def full_potential(self, x: Any) -> Any:
         smooth = 0.0 if self.potential is None else self.potential(x)
+        smooth += 0.0 if self.composed is None else self.composed(x)
         return smooth if self.l1_weight is None else smooth + jnp.sum(self.l1_weight * jnp.abs(x))
 
 
@@ -115,6 +119,60 @@ def poisson() -> Target:
     return Target(potential, np.ones(64), 0.05, support="positive")
 
 
+def _standardised(features: np.ndarray) -> np.ndarray:
+    columns = (features - features.mean(axis=0)) / features.std(axis=0)
+    return np.column_stack([columns, np.ones(len(features))]).astype(np.float32)
+
+
+def quantile() -> Target:
+    """The 0.9 quantile of progression in scikit-learn's diabetes data: 442 rows, ten features and an intercept."""
+    from sklearn.datasets import load_diabetes
+
+    from bregman_jax.penalties import Pinball
+
+    features, response = load_diabetes(return_X_y=True)
+    design, response = _standardised(features), (response / response.std()).astype(np.float32)
+    return Target(None, np.zeros(11), composed=Pinball(0.9, 8.0).of(lambda w: response - design @ w))
+
+
+def svm() -> Target:
+    """A support vector machine on the breast cancer data, with a standard normal prior (Polson and Scott, 2011)."""
+    from sklearn.datasets import load_breast_cancer
+
+    from bregman_jax.penalties import Hinge
+
+    features, labels = load_breast_cancer(return_X_y=True)
+    signed = _standardised(features) * np.float32(2 * labels - 1)[:, None]
+    return Target(lambda w: jnp.sum(w**2) / 2, np.zeros(31), composed=Hinge(2.0).of(lambda w: 1 - signed @ w))
+
+
+def nile_flows() -> np.ndarray:
+    """The yearly flow at Aswan from 1871 to 1970, from statsmodels, centred and in units of its noise."""
+    from statsmodels.datasets import nile
+
+    flows = nile.load_pandas().data["volume"].to_numpy()
+    return ((flows - flows.mean()) / 125).astype(np.float32)
+
+
+def fused() -> Target:
+    """The fused lasso on the Nile's flows: weight 0.5 on the levels, and 5 on their differences."""
+    from bregman_jax.penalties import L1
+
+    flows = nile_flows()
+    return Target(lambda x: jnp.sum((x - flows) ** 2) / 2, np.zeros(100), 0.5, composed=L1(5.0).of(jnp.diff))
+
+
+def trend() -> Target:
+    """A piecewise linear trend in 203 quarters of US real GDP, from statsmodels, as 100 times its logarithm."""
+    from statsmodels.datasets import macrodata
+
+    from bregman_jax.penalties import L1
+
+    series = 100 * np.log(macrodata.load_pandas().data["realgdp"].to_numpy())
+    series = (series - series.mean()).astype(np.float32)
+    return Target(lambda x: jnp.sum((x - series) ** 2) / 2, series, composed=L1(10.0).of(lambda x: jnp.diff(x, 2)))
+
+
 TARGETS: dict[str, Callable[[], Target]] = {
     "laplace": laplace,
     "logistic": logistic,
@@ -123,4 +181,8 @@ TARGETS: dict[str, Callable[[], Target]] = {
     "box": box,
     "mixture": mixture,
     "poisson": poisson,
+    "quantile": quantile,
+    "svm": svm,
+    "fused": fused,
+    "trend": trend,
 }

@@ -76,6 +76,8 @@ def _volume_variation(cp, u):
 PENALTIES = {
     "L1": (p.L1(WEIGHTS), (6,), lambda cp, u: (WEIGHTS @ cp.abs(u), [])),
     "ElasticNet": (p.ElasticNet(WEIGHTS, 2), (6,), lambda cp, u: (WEIGHTS @ cp.abs(u) + cp.sum_squares(u), [])),
+    "Pinball": (p.Pinball(0.8, WEIGHTS), (6,), lambda cp, u: (WEIGHTS @ cp.maximum(0.8 * u, -0.2 * u), [])),
+    "Hinge": (p.Hinge(WEIGHTS), (6,), lambda cp, u: (WEIGHTS @ cp.pos(u), [])),
     "GroupL1": (p.GroupL1([0.5, 1, 2], GROUPS), (6,), lambda cp, u: (_groups(cp, u), [])),
     "GroupL1 by rows": (p.GroupL1(1.5), (3, 2), lambda cp, u: (1.5 * cp.sum(cp.norm(u, axis=1)), [])),
     "Nuclear": (p.Nuclear(1.2), (3, 4), lambda cp, u: (1.2 * cp.normNuc(u), [])),

@@ -135,10 +135,15 @@ def is_function(node: Any) -> bool:
     return isinstance(node, Function)
 
 
+def encloses_tracers(tree: PyTree) -> bool:
+    """Whether a function in the tree reads a traced value that is not one of its leaves."""
+    functions = filter(is_function, jax.tree.leaves(tree, is_leaf=is_function))
+    return any(fn.captured.has_tracers or encloses_tracers(fn.unwrapped()) for fn in functions)
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether the tree holds a traced value, or a function in it encloses one."""
-    functions = filter(is_function, jax.tree.leaves(tree, is_leaf=is_function))
-    return not is_concrete(tree) or any(fn.captured.has_tracers or is_traced(fn.unwrapped()) for fn in functions)
+    return not is_concrete(tree) or encloses_tracers(tree)
 
 
 def up_to_date(tree: PyTree) -> PyTree:

@@ -57,14 +57,14 @@ def _check_data(data: Any, dtype: Any, owner: str) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
-def check_fit(position: PyTree, parts: list[tuple[PyTree, type, str]], potential: Any) -> None:
+def check_fit(position: PyTree, parts: list[tuple[PyTree, type, str]], others: Any) -> None:
     """`parts` lists penalties and mirror maps as `for_each_leaf` takes them. Traced numbers pass unchecked."""
     position = as_position(position, "initial_position")
     dtype = dtype_of(position)
     columns = [for_each_leaf(tree, position, kind, name) for tree, kind, name in parts]
     for row in zip(*columns, jax.tree.leaves(position), strict=True):
         check_labels(*jax.tree.leaves(row))
-    for node in _modules((columns, potential)):
+    for node in _modules((columns, others)):
         if isinstance(node, Function):
             for data in node.data:
                 _check_data(data, dtype, node.name)

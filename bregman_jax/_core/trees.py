@@ -75,7 +75,8 @@ def coordinate_names(position: PyTree) -> list[str]:
 
 def flatten_chains(tree: PyTree) -> Any:
     """One row for each chain."""
-    return array_module(tree).concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)], axis=1)
+    rows = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
+    return array_module(tree).concatenate(rows, axis=1)
 
 
 def shapes_of_one_chain(tree: PyTree) -> PyTree:
@@ -111,6 +112,11 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def add_scaled(tree: PyTree, scale: Any, other: PyTree) -> PyTree:
     """tree + scale · other."""
     return jax.tree.map(lambda a, b: a + scale * b, tree, other)
+
+
+def total_size(tree: PyTree) -> int:
+    """The number of coordinates."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
 def num_bytes(tree: PyTree) -> int:

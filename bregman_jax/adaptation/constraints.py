@@ -21,6 +21,7 @@ from bregman_jax.penalties import NonNegative, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball
 from bregman_jax.penalties.base import Bounds
 from bregman_jax.penalties.circle import Circle
+from bregman_jax.penalties.support import Support
 from bregman_jax.polytopes.constraints import as_linear_system, bounds_of, fullness, point_in_balls
 from bregman_jax.polytopes.reduction import reduce_polytope
 
@@ -58,6 +59,9 @@ def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry
     shape = starts.shape[1:]
     if not constraints:
         return Confinement(shape), Entry(starts)
+    if isinstance(constraints[0], Support):
+        chart = constraints[0].chart
+        return Confinement(chart.forward.recording.position.shape, chart), Entry(starts, is_bounded=True)
     constraints = [constraint for constraint in constraints if not isinstance(constraint, Circle)]
     if not constraints:
         return Confinement(shape, family=CircleFamily()), Entry(starts, is_bounded=True)
@@ -70,6 +74,12 @@ def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry
         return _in_balls(balls, starts)
     with full_precision(), jax.numpy_rank_promotion("allow"):
         return _in_polytope(constraints, balls, starts)
+
+
+def emptied(starts: Any) -> tuple[Confinement, Entry]:
+    """For a leaf whose coordinates another member of its group holds."""
+    vector, matrix = np.zeros(0), np.zeros((0, 0))
+    return Confinement((0,), AffineChart(vector, matrix, matrix, vector, vector, (0,))), Entry(starts, is_bounded=True)
 
 
 def _in_box(box: Bounds, starts: Any) -> tuple[Confinement, Entry]:

@@ -44,6 +44,6 @@ def count_flops(jaxpr: Any) -> float:
     return float(sum(map(_operations, jaxpr.eqns)))
 
 
-def substep_flops(size: int, is_dense: bool, has_mirror: bool) -> float:
+def substep_flops(size: int, is_dense: bool = False, has_mirror: bool = False) -> float:
     """The same for a drift and a kick by a separable envelope."""
     return _LAUNCH + 4 * size**2 * is_dense + size * _SPECIAL_FUNCTION * (10 if has_mirror else 1)

@@ -70,6 +70,15 @@ def update(
     )
 
 
+def at_last_candidate(
+    family: MirrorFamily, parameter: jax.Array, positions: jax.Array, points: jax.Array, forces: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The same for the widest parameter, which makes a box's map a logarithm."""
+    old, widest = family.chart(positions, parameter[None]), family.candidates(positions, parameter[None])[-1]
+    new = family.chart(positions, widest[None])
+    return widest, new.dual, new.slope * (forces - old.pull) / old.slope + new.pull
+
+
 class HypentropyFamily(MirrorFamily):
     """The parameter is β."""
 

@@ -50,8 +50,11 @@ class Schedule(NamedTuple):
     def init(self) -> Progress:
         return Progress(np.int32(0), np.int32(self.lengths[0]), np.int32(0))
 
-    def update(self, progress: Progress, change: jax.Array, gain: jax.Array) -> Progress:
-        """Go on from a stage that changed a scale by up to `change`, and cut a path's steps by the factor `gain`."""
+    def update(self, progress: Progress, change: jax.Array, gain: jax.Array, is_slower: jax.Array) -> Progress:
+        """Go on from a stage that changed a scale by up to `change`, and cut a path's steps by the factor `gain`.
+
+        `is_slower` says that the chains mix more slowly than was thought, so that they have yet to spread out.
+        """
         stage, repeats = progress.stage, progress.repeats
         following = stage + 1
         if self.is_automatic:
@@ -59,7 +62,7 @@ class Schedule(NamedTuple):
             following = jnp.where((stage == SETTLING + 1) & (change < 1.3) & (gain < 1.2), TRIAL, following)
             may_repeat = (stage >= SETTLING) & (stage < LAST) & (repeats < _MAX_REPEATS)
             is_unsettled = may_repeat & (change > jnp.where(stage == SETTLING, 3, 10))
-            is_improving = may_repeat & (stage == TRIAL) & (gain > STALE_TRIAL)
+            is_improving = may_repeat & (stage == TRIAL) & ((gain > STALE_TRIAL) | is_slower)
             following = jnp.where(is_unsettled, SETTLING, jnp.where(is_improving, TRIAL, following))
             repeats = jnp.where(is_unsettled | is_improving, repeats + jnp.where(stage == SETTLING, 1, 10), repeats)
         return Progress(following, progress.end + self.length_of(following), repeats)

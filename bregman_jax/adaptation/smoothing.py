@@ -4,24 +4,52 @@ Any narrower and the integrator jumps over the kink; any wider and the envelope 
 acceptance. What warm-up learns is each coordinate's speed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from bregman_jax._core.inputs import PyTree, array_module, check_fits
-from bregman_jax._core.trees import shaped_like
+from bregman_jax._core.trees import shaped_like, total_size
 from bregman_jax.adaptation.window import spread_of
+from bregman_jax.kernels.metric import Metric
+from bregman_jax.kernels.noise import normal_like
 from bregman_jax.mirrors import Quadratic
 from bregman_jax.penalties import Penalty
+from bregman_jax.penalties.base import Composition
 from bregman_jax.prox import BregmanProx
+
+_PROBE_TIME = 0.1
+_MAX_PROBES, _MAX_NUMBERS = 128, 2**22
 
 
 def update(speed: jax.Array, positions: jax.Array, rates: jax.Array, is_coordinatewise: bool) -> jax.Array:
     """Each coordinate's speed, given the spreads that each dual coordinate covers in unit time."""
     spread = spread_of(positions, speed)
     return jnp.where(spread > 0, spread * (rates if is_coordinatewise else jnp.exp(jnp.log(rates).mean())), speed)
+
+
+def update_images(speeds: PyTree, images: Callable[[jax.Array], PyTree], points: jax.Array, metric: Metric) -> PyTree:
+    """The speed of each component of `images`, a function of the dual point, along paths from some of the points."""
+    count = max(8, min(_MAX_PROBES, _MAX_NUMBERS // total_size(speeds)))
+    points = points[:: 1 + (len(points) - 1) // count]
+    moved = points + _PROBE_TIME * jax.vmap(metric.velocity)(normal_like(jax.random.key(0), points))
+
+    def speed(old: jax.Array, values: jax.Array) -> jax.Array:
+        # For a normal velocity this is the root mean square, but a few fast points do not sway it.
+        new = 1.25 / _PROBE_TIME * jnp.nanmean(jnp.abs(values[len(points) :] - values[: len(points)]), axis=0)
+        return jnp.where(jnp.isfinite(new) & (new > 0), new, old)
+
+    return jax.tree.map(speed, speeds, jax.vmap(images)(jnp.concatenate([points, moved])))
+
+
+def image_envelopes(kinks: Sequence[Composition], speeds: Sequence[PyTree], time: Any) -> tuple[BregmanProx, ...]:
+    """The proxes that smooth each composition in its own space."""
+    return tuple(
+        BregmanProx(kink, time, jax.tree.map(lambda leaf, kink=kink: _smoothing_map(kink.outer, leaf), speed))
+        for kink, speed in zip(kinks, speeds, strict=True)
+    )
 
 
 def _smoothing_map(term: Penalty, speed: Any) -> Quadratic:

@@ -9,15 +9,29 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
-from bregman_jax._core.trees import dtype_of, flatten, for_each_leaf, parts_of, shaped_like
+from bregman_jax._core.trees import (
+    dtype_of,
+    flatten,
+    flatten_chains,
+    for_each_leaf,
+    parts_of,
+    shaped_like,
+    shapes_of_one_chain,
+    split_like,
+    total_size,
+)
 from bregman_jax.adaptation import metric
-from bregman_jax.adaptation.constraints import HANDLED_CONSTRAINTS, Confinement, confine
-from bregman_jax.adaptation.cost import substep_flops
+from bregman_jax.adaptation.constraints import Confinement, Entry, confine, emptied
+from bregman_jax.adaptation.cost import count_flops, substep_flops
 from bregman_jax.adaptation.mirror_maps import HypentropyFamily
+from bregman_jax.adaptation.terms import Terms, sort_terms
+from bregman_jax.kernels.geometry import Group
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.reflection import Walls
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty, Polytope
+from bregman_jax.penalties.base import Composition
+from bregman_jax.penalties.placement import separate
 
 LEARN_HYPENTROPY = "hypentropy"
 
@@ -30,6 +44,10 @@ class Target(eqx.Module):
     """The summands that the confinement enforces."""
     terms: tuple[tuple[Penalty, ...], ...]
     """The other summands."""
+    kinks: tuple[Composition, ...]
+    curved_walls: tuple[Penalty, ...]
+    constrained: tuple[Composition, ...]
+    groups: tuple[Group, ...] = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     metric_choice: metric.Choice = eqx.field(static=True)
@@ -59,6 +77,8 @@ class Beginning(NamedTuple):
     """A guess at the spread of the flattened dual point."""
     speed: Any
     """The same for the flattened position."""
+    image_speeds: tuple[PyTree, ...]
+    """The same for the image of each kink."""
 
 
 def joined_walls(confinements: tuple[Confinement, ...]) -> tuple[Walls, ...]:
@@ -68,15 +88,9 @@ def joined_walls(confinements: tuple[Confinement, ...]) -> tuple[Walls, ...]:
     return tuple(dataclasses.replace(wall, offset=offset) for each, offset in pairs for wall in each.walls)
 
 
-def split_penalty(penalty: Penalty | None) -> tuple[list[Penalty], list[Penalty]]:
-    """The constraints that a geometry can enforce, and the other terms."""
-    terms = penalty.terms if penalty else ()
-    others = [term.for_proposals() for term in terms if not isinstance(term, HANDLED_CONSTRAINTS)]
-    return [term for term in terms if isinstance(term, HANDLED_CONSTRAINTS)], others
-
-
 def unknown_start(penalty: PyTree) -> PyTree:
     """A position of NaN whose shapes come from the polytopes in `penalty`."""
+    penalty = separate(penalty)[0]
     shapes = [
         next((term.shape for term in part.terms if isinstance(term, Polytope) and term.shape), None) if part else None
         for part in parts_of(penalty, Penalty, "penalty")
@@ -95,42 +109,60 @@ def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
     return for_each_leaf(mirror, starts, MirrorMap, "mirror")
 
 
+def _confine_all(terms: Terms, starts: list[Any]) -> list[tuple[Confinement, Entry]]:
+    grouped = {}
+    for members, shapes in terms.groups:
+        confinement, entry = confine(terms.constraints[members[0]], flatten_chains([starts[i] for i in members]))
+        first, *rest = split_like(entry.starts, shapes)
+        grouped[members[0]] = confinement, dataclasses.replace(entry, starts=first)
+        grouped |= {index: emptied(part) for index, part in zip(members[1:], rest, strict=True)}
+    return [grouped.get(index) or confine(terms.constraints[index], leaf) for index, leaf in enumerate(starts)]
+
+
 def arrange(
     potential: Potential, penalty: PyTree, starts: PyTree, mirror: Any, metric_name: str | None, gradient_flops: float
 ) -> tuple[Target, Beginning]:
     """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
-    penalties, dtype = for_each_leaf(penalty, starts, Penalty, "penalty"), dtype_of(starts)
+    position, dtype, mirrors = shapes_of_one_chain(starts), dtype_of(starts), _chosen_mirrors(mirror, starts)
+    found = sort_terms(penalty, position, [isinstance(chosen, MirrorMap) for chosen in mirrors])
+    grouped = {index for group in found.groups for index in group.members}
     rows, entries = [], []
-    for part, chosen, leaf in zip(penalties, _chosen_mirrors(mirror, starts), jax.tree.leaves(starts), strict=True):
-        constraints, others = split_penalty(part)
-        confinement, entry = confine(constraints, leaf)
-        is_flat = potential.fn is None and not others and not isinstance(chosen, MirrorMap)
-        if is_flat and is_concrete(entry.is_bounded) and not entry.is_bounded:
+    for index, (confinement, entry) in enumerate(_confine_all(found, jax.tree.leaves(starts))):
+        constraints, others, shape = found.constraints[index], found.others[index], entry.starts.shape[1:]
+        chosen = None if index in grouped else mirrors[index]
+        has_density = potential.fn is not None or found.kinks or found.curved_walls
+        has_density = has_density or any(found.others[each] for each in (grouped if index in grouped else [index]))
+        is_unbounded = is_concrete(entry.is_bounded) and not entry.is_bounded and not isinstance(chosen, MirrorMap)
+        if is_unbounded and not has_density:
             raise ValueError(
                 "The target is improper: with no potential_fn it is uniform on an unbounded set. "
                 "Add a potential_fn, a penalty, or constraints that bound every coordinate."
             )
         if isinstance(chosen, str) and not constraints:
-            confinement = Confinement(leaf.shape[1:], family=HypentropyFamily())
+            confinement = Confinement(shape, family=HypentropyFamily())
         elif isinstance(chosen, MirrorMap):
             # The user's map may not enforce the constraints, so they stay in the accept–reject step.
-            confinement, constraints, others = Confinement(leaf.shape[1:], chosen), [], others + constraints
+            confinement, constraints, others = Confinement(shape, chosen), [], others + constraints
             entry = dataclasses.replace(entry, scale=1.0, duals=None)
         rows.append((confinement, tuple(constraints), tuple(others)))
         entries.append(entry)
     confinements, enforced, terms = zip(*rows, strict=True)
 
     size = sum(math.prod(each.dual_shape) for each in confinements)
-    has_walls = any(each.walls for each in confinements)
+    has_walls = bool(found.curved_walls) or any(each.walls for each in confinements)
     is_coordinatewise = not has_walls and not any(each.mirror for each in confinements)
     is_coordinatewise &= all(term.is_separable for some in terms for term in some)
-    choice = metric.choose(metric_name, size, gradient_flops, has_walls, is_coordinatewise and potential.fn is None)
+    images = [jax.make_jaxpr(Composition.image, return_shape=True)(kink, position) for kink in found.kinks]
+    kink_flops = sum(2 * count_flops(jaxpr) + substep_flops(total_size(image)) for jaxpr, image in images)
+    is_product = is_coordinatewise and potential.fn is None and not found.kinks
+    choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product)
     # Substeps pay only if there are kinks, and a kick by their envelope is much cheaper than one by f.
     is_dense = choice.forms[-1] == "dense" and not choice.switches
-    ratio = gradient_flops / substep_flops(size, is_dense, any(each.family for each in confinements))
-    num_substeps = 1 if ratio < 2 or not (is_coordinatewise and any(terms)) else 2 if ratio < 15 else 3
-    shapes = tuple(leaf.shape[1:] for leaf in jax.tree.leaves(starts))
-    target = Target(confinements, enforced, terms, shapes, jax.tree.structure(starts), choice, num_substeps)
+    ratio = gradient_flops / (kink_flops + substep_flops(size, is_dense, any(each.family for each in confinements)))
+    num_substeps = 1 if ratio < 2 or not (is_coordinatewise and (any(terms) or images)) else 2 if ratio < 15 else 3
+    shapes = tuple(leaf.shape for leaf in jax.tree.leaves(position))
+    joint = tuple(found.kinks), tuple(found.curved_walls), tuple(found.constrained), tuple(found.groups)
+    target = Target(confinements, enforced, terms, *joint, shapes, jax.tree.structure(starts), choice, num_substeps)
 
     def filled(value: Any, shape: tuple[int, ...]) -> Any:
         return array_module(value).broadcast_to(array_module(value).asarray(value, dtype), shape)
@@ -141,4 +173,5 @@ def arrange(
         shaped_like(starts, [filled(np.nan if e.duals is None else e.duals, (count, *c.dual_shape)) for e, c in pairs]),
         flatten([filled(entry.scale, each.dual_shape) for entry, each in pairs]),
         flatten([filled(e.scale if c.family else 1, shape) for (e, c), shape in zip(pairs, shapes, strict=True)]),
+        tuple(jax.tree.map(lambda leaf: np.ones(leaf.shape, dtype), image) for _, image in images),
     )

@@ -31,8 +31,8 @@ def work_of(num_steps: jax.Array, num_reflections: jax.Array) -> jax.Array:
     return _FIXED_COST + num_steps + _REFLECTION_COST * num_reflections
 
 
-def update(length: jax.Array, values: jax.Array, work: jax.Array) -> jax.Array:
-    """The length times the factor that mixed best for its cost.
+def update(length: jax.Array, values: jax.Array, work: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The length times the factor that mixed best for its cost, and the slowest coordinate's autocorrelation time.
 
     Args:
         values: standardised coordinates, as (iteration, chain, coordinate). The iterations took the candidates in turn.
@@ -55,4 +55,5 @@ def update(length: jax.Array, values: jax.Array, work: jax.Array) -> jax.Array:
     costs = jnp.log((times + 1e-6) * work.reshape(-1, NUM_CANDIDATES).mean(axis=0))
     # A soft minimum lands between candidates that the trial cannot tell apart.
     index = jnp.sum(jax.nn.softmax(-costs / 0.05) * jnp.arange(NUM_CANDIDATES, dtype=costs.dtype))
-    return length * jnp.where(jnp.isfinite(index), LAG_ALLOWANCE * candidate(index), 1)
+    slowest = jnp.max(sums.sum(axis=0) / (differences.sum(axis=0) + 1e-6))
+    return length * jnp.where(jnp.isfinite(index), LAG_ALLOWANCE * candidate(index), 1), slowest

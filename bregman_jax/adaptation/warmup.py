@@ -1,22 +1,36 @@
 """Warm-up as pure functions. `init` starts it, `observe` follows each iteration, and `update` ends each stage."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.loops import cond
 from bregman_jax._core.trees import flatten_chains, select, split_like
-from bregman_jax.adaptation import metric, mirror_maps, smoothing, step_size, trajectory_length, window
+from bregman_jax.adaptation import (
+    entry,
+    funnel,
+    metric,
+    mirror_maps,
+    robustness,
+    smoothing,
+    step_size,
+    trajectory_length,
+    window,
+)
 from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, STALE_TRIAL, TRIAL, Progress, Schedule
 from bregman_jax.adaptation.target import Beginning, Target, joined_walls
 from bregman_jax.adaptation.tuned_kernel import TunedHMC, cast, substep_time
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.potential import Potential
+from bregman_jax.kernels.rescaling import Funnel
+from bregman_jax.prox import BregmanProx
 
 _JITTER = 0.4
 _CURVATURE_SHARE = 0.6  # cancelling all of it suits a Gaussian, and overshoots on anything else
@@ -30,6 +44,7 @@ class Pace(NamedTuple):
     length: Any
     progress: Progress
     target_acceptance: Any
+    robustness: robustness.Robustness
 
 
 class Tuning(NamedTuple):
@@ -40,6 +55,8 @@ class Tuning(NamedTuple):
     mirror_parameters: Any
     """Used for the coordinates whose leaf has a family of maps."""
     speed: Any
+    image_speeds: tuple[PyTree, ...]
+    funnel: Funnel
     curvature: Any
     change: Any
     """The largest factor by which the last stage altered a scale."""
@@ -62,8 +79,14 @@ def init(target: Target, schedule: Schedule, beginning: Beginning, target_accept
     xp, number = array_module(starts), starts.dtype.type
     largest = float(np.finfo(starts.dtype).max)
     escape = xp.minimum(xp.maximum(1, xp.abs(starts).max()), largest**0.5) * largest**0.4
-    pace = Pace(step_size.init(number(0.2)), trajectory_length.init(number(1)), schedule.init(), target_acceptance)
-    scales = metric.init(target.metric_choice, beginning.scale), beginning.speed, beginning.speed
+    path = step_size.init(number(0.2)), trajectory_length.init(number(1))
+    pace = Pace(*path, schedule.init(), target_acceptance, robustness.init(starts.dtype))
+    scales = (
+        metric.init(target.metric_choice, beginning.scale),
+        beginning.speed,
+        *beginning[3:],
+        Funnel(*np.zeros((3, target.size)), beginning.speed),
+    )
     return cast(
         Tuning(pace, *scales, number(0), number(0), number(0), escape, xp.all(starts == starts[:1])), starts.dtype
     )
@@ -72,14 +95,29 @@ def init(target: Target, schedule: Schedule, beginning: Beginning, target_accept
 def idle_pace(dtype: Any) -> Pace:
     """A stand-in with which a tuned kernel runs in the loop that warm-up compiled."""
     one = np.ones((), dtype)
-    return cast(Pace(step_size.init(one), one, Progress(*np.full(3, FINISHED, np.int32)), one), dtype)
+    progress = Progress(*np.full(3, FINISHED, np.int32))
+    return cast(Pace(step_size.init(one), one, progress, one, robustness.init(dtype)), dtype)
 
 
 def _geometry(target: Target, parameters: Any) -> Geometry:
     pairs = zip(target.confinements, split_like(parameters, target.shapes), strict=True)
-    return Geometry(
-        target.structure.unflatten([c.family.mirror(value) if c.family else c.mirror for c, value in pairs])
-    )
+    mirrors = [c.family.mirror(value) if c.family else c.mirror for c, value in pairs]
+    return Geometry(target.structure.unflatten(mirrors), target.groups)
+
+
+def inside_curved_walls(target: Target, schedule: Schedule, beginning: Beginning) -> Beginning:
+    """The beginning, with its starts moved inside."""
+    if not target.curved_walls:
+        return beginning
+    first = kernel(Potential(None), target, init(target, schedule, beginning, np.zeros(())))
+    positions, duals = entry.enter(first, beginning.positions, beginning.dual_hints)
+    return beginning._replace(positions=positions, dual_hints=duals)
+
+
+def _max_refinements(pace: Pace) -> Any:
+    """While the scales are unknown, it is the step size that must change."""
+    xp = array_module(pace)
+    return xp.where(pace.progress.stage < TRIAL, np.int32(0), robustness.max_refinements(pace.robustness, xp))
 
 
 def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
@@ -88,8 +126,17 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
     step = step_size.final(tuning.pace.step)
     num_steps = xp.minimum(tuning.pace.length / step, MAX_STEPS[FINISHED])
     speeds = target.structure.unflatten(split_like(tuning.speed, target.shapes))
+    time, num_transitions = substep_time(step, num_steps, target.num_substeps), tuning.pace.robustness.num_transitions
+    # On the host, the loop over transitions is compiled only for a target that needs it.
+    is_plain = is_concrete(tuning) and num_transitions == 1 and not tuning.funnel.shift.any()
     parts = {
-        "proxes": smoothing.envelopes(target.terms, speeds, substep_time(step, num_steps, target.num_substeps)),
+        "proxes": smoothing.envelopes(target.terms, speeds, time)
+        + smoothing.image_envelopes(target.kinks, tuning.image_speeds, time),
+        "curved_walls": tuple(BregmanProx(wall, 1.0) for wall in target.curved_walls),
+        "max_refinements": _max_refinements(tuning.pace),
+        "num_transitions": None if is_plain else num_transitions,
+        "funnel": None if is_plain else tuning.funnel._replace(geometry=_geometry(target, tuning.funnel.geometry)),
+        "image_speeds": tuning.image_speeds,
         "step_size": step,
         "num_steps": num_steps,
         "jitter": np.asarray(_JITTER),
@@ -106,6 +153,7 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
         walls=joined_walls(target.confinements),
         num_substeps=target.num_substeps,
         constraints=target.constraints,
+        constrained=target.constrained,
         **cast(parts, dtype),
     )
 
@@ -117,26 +165,32 @@ def paced(tuned: TunedHMC, pace: Pace, iteration: jax.Array, is_tuning: jax.Arra
     length = pace.length * jnp.where(stage == TRIAL, trajectory_length.candidate(turn.astype(dtype)), 1)
     step = jnp.exp(pace.step.log_step)
     # A finished member of a batch only waits for the others.
-    return tuned.paced(step, jnp.minimum(length / step, jnp.asarray((*MAX_STEPS[:-1], 1), dtype)[stage]), is_tuning)
+    num_steps = jnp.minimum(length / step, jnp.asarray((*MAX_STEPS[:-1], 1), dtype)[stage])
+    refinements = jnp.where(is_tuning, jnp.where(stage == FINISHED, 0, _max_refinements(pace)), tuned.max_refinements)
+    return dataclasses.replace(tuned.paced(step, num_steps, is_tuning), max_refinements=refinements)
 
 
-def observe(pace: Pace, acceptance: jax.Array) -> Pace:
-    """Learn from the mean acceptance rate of one iteration."""
+def observe(pace: Pace, info: Any, mean_over_chains: Callable[[jax.Array], jax.Array]) -> Pace:
+    """Learn from the infos of one iteration."""
+    acceptance, credit = mean_over_chains(robustness.signals(pace.robustness, info, pace.target_acceptance))
     largest = pace.length * jnp.where(pace.progress.stage == TRIAL, 3.5, 1.5)
-    return pace._replace(step=step_size.update(pace.step, acceptance - pace.target_acceptance, largest))
+    return pace._replace(
+        step=step_size.update(pace.step, jnp.maximum(acceptance, 0) - pace.target_acceptance, largest),
+        robustness=pace.robustness._replace(credit=pace.robustness.credit + credit),
+    )
 
 
-def _learn_mirrors(target: Target, tuning: Tuning, positions: jax.Array, points: jax.Array, forces: jax.Array) -> Any:
-    """The new parameters, with the points and forces in the new dual coordinates."""
+def _remapped(choose: Any, target: Target, parameters: Any, positions: Any, points: Any, forces: Any) -> Any:
+    """The parameters that `choose` picks for each family, with the points and forces in the new dual coordinates."""
     sizes = [(math.prod(shape),) for shape in target.shapes]
     dual_sizes = [(math.prod(shape),) for shape in target.dual_shapes]
     leaves = zip(
         target.confinements,
-        *(split_like(values, sizes) for values in (tuning.mirror_parameters, positions)),
+        *(split_like(values, sizes) for values in (parameters, positions)),
         *(split_like(values, dual_sizes) for values in (points, forces)),
         strict=True,
     )
-    found = [mirror_maps.update(c.family, p, x, y, f) if c.family else (p, y, f) for c, p, x, y, f in leaves]
+    found = [choose(c.family, p, x, y, f) if c.family else (p, y, f) for c, p, x, y, f in leaves]
     return [jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
 
 
@@ -151,7 +205,7 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         positions = flatten_chains(jax.vmap(_geometry(target, parameters).to_position)(duals))
     if target.learns_mirrors:
         before = window.spread_of(points, old.scale)
-        parameters, points, forces = _learn_mirrors(target, tuning, positions, points, forces)
+        parameters, points, forces = _remapped(mirror_maps.update, target, parameters, positions, points, forces)
         stretch = jnp.where(before > 0, window.spread_of(points, old.scale) / before, 1)
         old = Metric(old.scale * stretch, old.dense, old.directions, old.stretches, old.form)
 
@@ -163,8 +217,16 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
     fit = metric.update(target.metric_choice, old, jnp.where(is_usable, rows, 0), num_distinct, may_correlate)
     scale = metric.marginal_scale(fit.metric)
     if any(target.terms):
-        is_coordinatewise = positions.shape == points.shape and not target.metric_choice.has_walls
+        is_coordinatewise = positions.shape == points.shape and not target.metric_choice.has_walls and not target.groups
         speed = smoothing.update(speed, positions, scale / (old.scale * jnp.maximum(spread, 1e-30)), is_coordinatewise)
+    image_speeds = tuning.image_speeds
+    if target.kinks:
+
+        def images(y: jax.Array) -> tuple[PyTree, ...]:
+            x = _geometry(target, parameters).to_position(target.structure.unflatten(split_like(y, target.dual_shapes)))
+            return tuple(kink.image(x) for kink in target.kinks)
+
+        image_speeds = smoothing.update_images(image_speeds, images, points, fit.metric)
 
     length = trajectory_length.init(jnp.clip(fit.widest, 1, jnp.where(stage <= SETTLING, 3, 100).astype(scale.dtype)))
     has_curvature = jnp.minimum(old_curvature, fit.curvature) > 0
@@ -172,20 +234,33 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
     step = jnp.clip(old_step * jnp.where(has_curvature, jnp.sqrt(old_curvature / fit.curvature), 1), 1e-20, length)
     gain = jnp.maximum(pace.length / old_step, 1) / (length / step)
 
-    def after_trial() -> jax.Array:
+    def after_trial() -> tuple[jax.Array, robustness.Robustness, Funnel]:
         watched = (rows[0] / jnp.maximum(spread, 1e-30)[None])[:, :: math.ceil(target.size / _MAX_WATCHED)]
         watched = jnp.concatenate([watched, (fit.slowest / fit.widest)[:, None]], axis=1)
         values = watched.reshape(-1, len(recent.points), watched.shape[1]).swapaxes(0, 1)
         # Chains run in lockstep, so the slowest counts.
-        return trajectory_length.update(length, values, recent.work.max(axis=1))
+        best, time = trajectory_length.update(length, values, recent.work.max(axis=1))
+        seen = parameters, points, forces
+        if target.learns_mirrors:
+            seen = _remapped(mirror_maps.at_last_candidate, target, parameters, positions, points, forces)
+        found, had_funnel = funnel.fit(*seen), tuning.funnel.shift.any()
+        is_wanted = had_funnel | (time > funnel.SLOW_TIME)
+        found = found._replace(shift=jnp.where(is_wanted, found.shift, 0))
+        # A new funnel gets a trial before any transitions are added.
+        time = jnp.where(found.shift.any() & ~had_funnel, 0, time)
+        best, robust = robustness.update(pace.robustness, len(values), time, step, length, best)
+        return jnp.where(gain <= STALE_TRIAL, best, length), robust, found
 
-    length = cond((stage == TRIAL) & (gain <= STALE_TRIAL), after_trial, length)
+    no_funnel = tuning.funnel._replace(shift=jnp.zeros_like(tuning.funnel.shift))
+    length, robust, found = cond(stage == TRIAL, after_trial, (length, pace.robustness, no_funnel))
     reversals = jnp.where(stage <= SETTLING, 0, jnp.where(stage == TRIAL, 6, 3)).astype(step.dtype)
     new = tuning._replace(
-        pace=pace._replace(step=step_size.init(step, reversals), length=length),
+        pace=pace._replace(step=step_size.init(step, reversals), length=length, robustness=robust),
         metric=fit.metric,
         mirror_parameters=parameters,
         speed=speed,
+        image_speeds=image_speeds,
+        funnel=found,
         curvature=fit.curvature,
         change=jnp.exp(jnp.abs(jnp.log(scale / metric.marginal_scale(old))).max()),
     )
@@ -242,8 +317,14 @@ def update(
     hints = [jnp.full_like(dual, np.nan) if confinement.family else dual for confinement, dual in pairs]
     moved = [target.structure.unflatten([leaf[sources] for leaf in leaves]) for leaves in (positions, hints)]
 
-    following = schedule.update(progress, new.change, gain)
-    new = new._replace(pace=new.pace._replace(progress=following), reach=jnp.abs(flatten_chains(positions)).max())
+    robust = new.pace.robustness
+    is_slower = 4 * robust.num_transitions > 5 * tuning.pace.robustness.num_transitions
+    is_slower |= new.funnel.shift.any() & ~tuning.funnel.shift.any()
+    following = schedule.update(progress, new.change, gain, is_slower)
+    # Refining gets another chance in each trial, and its last verdict stands.
+    robust = robust._replace(credit=jnp.where(following.stage == LAST, robust.credit, 0))
+    pace = new.pace._replace(progress=following, robustness=robust)
+    new = new._replace(pace=pace, reach=jnp.abs(flatten_chains(positions)).max())
     return select(has_run_off(new), finish(new), new), moved[0], moved[1]
 
 

@@ -29,10 +29,10 @@ def ring_shape(num_iterations: int, num_chains: int, size: int) -> tuple[int, in
     return capacity, num_chains, 2 * size + 2
 
 
-def record(ring: jax.Array, iteration: jax.Array, state: Any, info: Any) -> jax.Array:
+def record(ring: jax.Array, iteration: jax.Array, points: Any, forces: Any, info: Any) -> jax.Array:
     """Add one iteration."""
     work = work_of(info.num_integration_steps.astype(ring.dtype), info.num_reflections.astype(ring.dtype))
-    row = flatten_chains((state.dual, state.force, info.acceptance_rate, work))
+    row = flatten_chains((points, forces, info.acceptance_rate, work))
     return jax.lax.dynamic_update_index_in_dim(ring, row, jax.lax.rem(iteration, np.int32(len(ring))), 0)
 
 

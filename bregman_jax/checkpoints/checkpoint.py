@@ -5,8 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from bregman_jax.checkpoints import version_1
-from bregman_jax.checkpoints.identity import first_difference
+from bregman_jax.checkpoints.identity import MODEL_TERMS, first_difference
 from bregman_jax.checkpoints.store import VERSION, Arrays, Entry, Store
+
+
+def predates_model_terms(folder: Path) -> bool:
+    """Whether the folder holds a run in which no Laplace site of a model was a composition, as none was in format 1."""
+    manifest = Store(folder).read_manifest()
+    return manifest is not None and manifest["progress"] is not None and not manifest["identity"].get(MODEL_TERMS)
 
 
 class Checkpoint:

@@ -13,8 +13,10 @@ from bregman_jax.checkpoints.names import KINDS, stored_path
 from bregman_jax.checkpoints.store import Arrays, digest
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.potential import ModelPotential
+from bregman_jax.penalties.placement import model_labels
 
 _NUM_PROBES = 16
+MODEL_TERMS = "sites in the penalty"
 
 
 def _numbers_in(fn: Any) -> list[np.ndarray]:
@@ -59,12 +61,17 @@ def _describe_all(nodes: dict[str, Any]) -> dict[str, Any]:
     return {key: value for path, node in nodes.items() for key, value in _describe(node, path).items()}
 
 
+def _without_potential(subject: Any) -> Any:
+    return subject.envelopes if isinstance(subject, Kernel) else subject
+
+
 def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any]) -> dict[str, Any]:
     """The facts that a resumed run must share with the stored one. `subjects` are the kernel or the target."""
     starts = {"x" + jax.tree_util.keystr(path): np.asarray(x) for path, x in jax.tree.leaves_with_path(positions)}
     layout = {name: [array.dtype.name, *array.shape[1:]] for name, array in starts.items()}
     described = _describe_all(subjects).items()
     facts = {stored_path(path): KINDS.get(fact, fact) if isinstance(fact, str) else fact for path, fact in described}
+    facts[MODEL_TERMS] = sorted(model_labels([_without_potential(subject) for subject in subjects.values()]))
     return options | {"position shape": layout, "initial position": digest(starts)} | facts
 
 

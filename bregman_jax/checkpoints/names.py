@@ -30,6 +30,11 @@ KINDS = {
     "CircleChart": "circle map",
     "SoftBox": "box map",
     "Circle": "angles",
+    "Composition": "composition",
+    "PerLeaf": "pytree of penalties",
+    "Support": "support",
+    "TransformChart": "transform",
+    "_PinballForProposals": "pinball with an even kink",
     "_ElasticNetForProposals": "elastic net with a rounded kink",
 }
 FIELDS = {
@@ -57,6 +62,7 @@ FIELDS = {
     "dual": "dual_point",
     "potential_grad": "potential_gradient",
     "force": "last_force",
+    "log_det": "map_log_determinant",
     "warm_start": "prox_iterate",
     "mean_error": "mean_compensation",
     "squares": "squared_deviations",
@@ -80,6 +86,9 @@ FIELDS = {
     "reach": "largest_coordinate",
     "escape": "largest_allowed",
     "may_merge": "one_start",
+    "robustness": "rough_targets",
+    "credit": "refinement_credit",
+    "image_speeds": "function_speed",
 }
 
 

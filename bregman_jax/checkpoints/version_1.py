@@ -49,9 +49,16 @@ def progress(manifest: dict[str, Any]) -> dict[str, Any]:
     return counters | {"restarts": has_tuned_kernel(manifest)}
 
 
+def _with_refinements(arrays: Arrays, prefix: str) -> Arrays:
+    """No path was refined then."""
+    old = {name: array for name, array in arrays.items() if name.startswith(f"{prefix}/num_reflections")}
+    return arrays | {name.replace("num_reflections", "num_refinements"): 0 * array for name, array in old.items()}
+
+
 def draws(arrays: Arrays) -> Arrays:
     """A segment."""
-    return {stored_path(re.sub(r"^draws\['(\w+)'\]", r"\1", name)): array for name, array in arrays.items()}
+    new = {stored_path(re.sub(r"^draws\['(\w+)'\]", r"\1", name)): array for name, array in arrays.items()}
+    return _with_refinements(new, "info")
 
 
 def _probes(arrays: Arrays, is_exact: bool) -> Arrays:
@@ -87,4 +94,5 @@ def snapshot(arrays: Arrays, manifest: dict[str, Any]) -> Arrays:
         new[f"count/{status}"] = arrays["chains.status_counts"][:, index]
         new[f"first_step/{status}"] = arrays["chains.first_steps"][:, index]
     tuner = {name.removeprefix("tuner."): array for name, array in arrays.items() if name.startswith("tuner.")}
+    new = _with_refinements(new, "moments['info']")
     return new | (_tuning(tuner) if tuner and "sampling_from" in manifest["progress"] else {})

@@ -10,8 +10,10 @@ import jax
 import numpy as np
 
 from bregman_jax._core.conversion import USE_FLOAT64
-from bregman_jax._core.inputs import PyTree, array_module
-from bregman_jax._core.trees import flatten_chains
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.loops import cond
+from bregman_jax._core.trees import coordinate_names, dtype_of, flatten_chains, shapes_of_one_chain
+from bregman_jax.diagnostics import divergences
 from bregman_jax.kernels.base import explain_start_problem
 from bregman_jax.kernels.status import Status
 from bregman_jax.mirrors.base import smallest_positive
@@ -20,7 +22,7 @@ Findings = dict[str, tuple[Any, ...]]
 
 _SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
 _IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
-_HARMLESS_DIVERGENCES = 5e-4  # as a share of the steps
+_NOISE = f" If potential_fn loses digits, as in factoring a nearly singular matrix, float32 is the cause. {USE_FLOAT64}"
 
 _TROUBLES = {
     Status.NON_FINITE: (
@@ -41,8 +43,7 @@ _TROUBLES = {
     ),
     Status.DIVERGENT: (
         "had a divergent proposal",
-        "Divergences are rejected, but many can hide part of the target. Declare any constraint as a penalty, "
-        "and lower step_size or raise target_acceptance.",
+        "Declare any constraint as a penalty, and lower step_size or raise target_acceptance.{noise}",
     ),
     Status.TOO_MANY_REFLECTIONS: (
         "reached the cap on reflections",
@@ -54,7 +55,7 @@ _SENTENCES = {
     "unsettled": "The target's scale was still changing when warm-up ended; raise num_warmup. " + _IMPROPER,
     "cut short": (
         "Warm-up found steps so short that paths are cut at {0} of them, and the chains may hardly move. "
-        "Start nearer to the mode, raise num_warmup, or rescale the problem."
+        "Start nearer to the mode, raise num_warmup, or rescale the problem.{noise}"
     ),
     "frozen": (
         "The step_size schedule has fallen to 0, or a millionth of its peak, by step {0}, so the chains froze and "
@@ -76,36 +77,59 @@ _SENTENCES = {
         "Lower step_size or raise target_acceptance. Constraints that leave no interior need bj.sample."
     ),
     "disagreement": (
-        "The chains disagree (R-hat {0:.2f}), so the draws do not yet represent the target. "
-        "Run longer, and check that " + _SIGN + "."
+        "The chains disagree (R-hat {0:.2f} at {coordinate}), so the draws do not yet represent the target. "
+        "Run longer, and check that " + _SIGN + ".{noise}"
     ),
 }
 
 
-def sentences(findings: Findings, dtype: Any) -> list[str]:
-    """One for each finding whose flag is set, with a remedy."""
+def sentences(findings: Findings, position: PyTree) -> list[str]:
+    """One for each finding whose flag is set, with a remedy. `position` has a leading chain axis."""
     present = {name: [np.asarray(x)[()] for x in numbers] for name, (flag, *numbers) in findings.items() if flag}
     if "start" in present:
         return [str(explain_start_problem(*present["start"]))]
+    dtype, has_place = np.dtype(dtype_of(position)), present.keys() & {"cluster", "disagreement"}
+    names = coordinate_names(shapes_of_one_chain(position)) if has_place else []
+    words = {"dtype": dtype, "remedy": "Rescale the problem.", "noise": ""}
+    words |= {"remedy": USE_FLOAT64, "noise": _NOISE} if dtype == np.float32 else {}
+    words |= {"coordinate": names[present["disagreement"][1]]} if "disagreement" in present else {}
     found = []
     for status, (event, remedy) in _TROUBLES.items():
         if status.name in present:
             counts, first_steps, total = present[status.name]
-            found.append(
+            opening, remedy = (
                 f"Chain {first_steps.argmin()} {event} at step {first_steps.min()}; in all, {counts.sum():,} of "
-                f"{total:,.0f} steps in {np.count_nonzero(counts)} of {len(counts)} chains did. {remedy}"
+                f"{total:,.0f} steps in {np.count_nonzero(counts)} of {len(counts)} chains did.",
+                remedy.format(**words),
             )
-    words = {"dtype": np.dtype(dtype), "remedy": USE_FLOAT64 if dtype == np.float32 else "Rescale the problem."}
+            if status == Status.DIVERGENT:
+                place = (names[present["cluster"][0]], present["cluster"][1]) if "cluster" in present else None
+                found.append(divergences.sentence(opening, counts.sum() / total, place, remedy))
+            else:
+                found.append(f"{opening} {remedy}")
     others = [text.format(*present[name], **words) for name, text in _SENTENCES.items() if name in present]
     return others[:1] if "ran off" in present else found + others
 
 
 def is_healthy(findings: Findings) -> Any:
-    """Whether nothing was found, but for divergences too rare to matter."""
+    """Whether nothing was found, but for a few scattered divergences."""
     flags = {name: finding[0] for name, finding in findings.items()}
     _, counts, _, total = findings[Status.DIVERGENT.name]
-    flags[Status.DIVERGENT.name] = counts.sum().astype(total.dtype) > _HARMLESS_DIVERGENCES * total
+    flags[Status.DIVERGENT.name] = counts.sum().astype(total.dtype) > divergences.HARMLESS_SHARE * total
     return ~array_module(flags).stack(list(flags.values())).any()
+
+
+def about_divergences(draws: PyTree, is_divergent: Any) -> Findings:
+    """Where they began. A divergent path is rejected, so that is at its draw."""
+    nowhere = np.False_, np.int32(0), np.int32(0)
+
+    def place() -> tuple[Any, ...]:
+        is_cluster, coordinate, region = divergences.locate(draws, is_divergent)
+        return is_cluster, coordinate.astype(np.int32), region.astype(np.int32)
+
+    if is_concrete(draws, is_divergent):
+        return {"cluster": place() if is_divergent.any() else nowhere}
+    return {"cluster": cond(is_divergent.any(), place, nowhere)}
 
 
 def about_steps(status_counts: Any, first_steps: Any) -> Findings:
@@ -156,12 +180,13 @@ def about_climbing(logdensity: Any, size: int) -> Findings:
     return {"climbing": (is_climbing.mean() > 0.5,)}
 
 
-def about_exact_chains(potential: Any, accepted: Any, rhat: Any) -> Findings:
+def about_exact_chains(potential: Any, accepted: Any, rhat: Any, num_draws: int) -> Findings:
     """From each chain's last f and its share of accepted proposals, and the R-hat of the free coordinates."""
     xp = array_module(potential, accepted, rhat)
-    typical, worst = xp.median(potential), xp.nan_to_num(rhat, nan=0, posinf=np.inf).max()
+    typical, rhat = xp.median(potential), xp.nan_to_num(rhat, nan=0, posinf=np.inf)
+    limit = min(1.2, (1.1 + 20 / num_draws) ** 0.5)  # short chains differ more by chance
     return {
         "large potential": (xp.abs(typical) * float(np.finfo(potential.dtype).eps) > 0.25, typical),
         "stuck": (accepted.min() < 0.02, accepted.argmin(), accepted.min()),
-        "disagreement": (worst > 1.2, worst),
+        "disagreement": (rhat.max() > limit, rhat.max(), rhat.argmax()),
     }

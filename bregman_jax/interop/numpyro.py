@@ -1,6 +1,7 @@
 """NumPyro models as a potential and a penalty."""
 
 import functools
+import importlib.util
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,135 +10,173 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.conversion import refuse_mask
+from bregman_jax._core.dependence import may_depend_on
 from bregman_jax._core.inputs import is_concrete
 from bregman_jax._core.programs import Program
+from bregman_jax.interop.numpyro_laplace import Laplace, as_kink, fixed_prior
+from bregman_jax.interop.numpyro_sites import Call, Sites
 from bregman_jax.interop.numpyro_supports import check_support, constraint_of, kind_of_support, supports_within
+from bregman_jax.interop.numpyro_transforms import Values, sites_behind, transformed
 from bregman_jax.kernels.potential import ModelPotential
-from bregman_jax.mirrors._circle import wrapped
 from bregman_jax.penalties import L1, Penalty
+
+_MAX_STARTS = 100
 
 
 class Model(NamedTuple):
-    """The three arguments that follow the key in `bj.sample`; the dicts have an entry for each latent site."""
+    """The three arguments that follow the key in `bj.sample`. The dicts have an entry for each continuous latent site.
 
-    potential_fn: Callable[[dict[str, jax.Array]], jax.Array]
+    `penalty` also has one, such as "y (Laplace)", for each kink that involves more than one site.
+    """
+
+    potential_fn: Callable[[Values], jax.Array]
     penalty: dict[str, Penalty | None]
-    initial_position: dict[str, jax.Array]
+    initial_position: Values
 
 
-def _sites(model: Any, args: Any, kwargs: Any, kind: str = "sample") -> dict[str, Any]:
-    from numpyro import handlers
-
-    trace = handlers.trace(model).get_trace(*args, **kwargs)
-    for name, site in trace.items():
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(
-                f"Plate {name!r} has subsample_size={site['args'][1]}, but exact sampling needs all the data. Remove "
-                "subsample_size; for minibatches, use a biased kernel with bj.minibatch."
-            )
-        refuse_mask(site.get("value"), f"The data of site {name!r}")
-    return {name: site for name, site in trace.items() if site["type"] == kind}
-
-
-def _at(model: Any, position: dict[str, jax.Array]) -> Any:
-    from numpyro import handlers
-
-    def value(site: dict[str, Any]) -> Any:
-        if site["type"] != "sample" or site["name"] not in position:
-            return None
-        x = position[site["name"]]
-        return wrapped(x) if kind_of_support(site["fn"]) == "circle" else x
-
-    return handlers.substitute(model, substitute_fn=value)
-
-
-def _potential(model: Any, args: Any, kwargs: Any, priors: dict[str, L1], position: dict[str, jax.Array]) -> jax.Array:
+def _log_joint(kinks: set[str], call: Call, position: Values) -> jax.Array:
+    """Without the kinks of these sites."""
     from numpyro import validation_enabled
 
+    total: Any = 0.0
     # Validation is what makes a density vanish outside its support.
-    with validation_enabled(True):
-        sites = _sites(_at(model, position), args, kwargs)
-    log_joint: Any = 0.0
-    for name, site in sites.items():
-        # It would also refuse a simplex whose sum is off by rounding.
-        with validation_enabled(name not in position or kind_of_support(site["fn"]) != "simplex"):
+    for name, site in call.at(position).sites(is_validated=True).items():
+        if name in kinks and (laplace := Laplace.of(site)):
+            total -= laplace.normaliser()
+            continue
+        # It would also refuse a simplex or a correlation matrix that is off by rounding.
+        with validation_enabled(name not in position or kind_of_support(site["fn"]) in ("interval", "circle")):
             log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
-        log_joint += jnp.sum(log_prob * (1 if site["scale"] is None else site["scale"]))
+        total += jnp.sum(log_prob * (1 if site["scale"] is None else site["scale"]))
+    return total
+
+
+def _log_marginal(num_plate_axes: int, call: Call, position: Values) -> jax.Array:
+    """The same, summed over the discrete sites."""
+    from numpyro import validation_enabled
+    from numpyro.contrib.funsor import config_enumerate, enum, log_density
+
+    with validation_enabled(True):
+        model = enum(config_enumerate(call.at(position).model), -num_plate_axes - 1)
+        return log_density(model, call.args, call.kwargs, {})[0]
+
+
+def _enumerating(trace: Sites, discrete: Values) -> Callable[[Call, Values], jax.Array]:
+    from numpyro.infer.util import _guess_max_plate_nesting, _validate_model
+
+    if not importlib.util.find_spec("funsor"):
+        raise ImportError(f"Summing out {sorted(discrete)} needs funsor: pip install 'bregman-jax[numpyro]'.")
+    _validate_model(trace, plate_warning="error")
+    return functools.partial(_log_marginal, _guess_max_plate_nesting(trace))
+
+
+def _potential(log_density: Any, model: Any, args: Any, kwargs: Any, priors: dict[str, L1], x: Values) -> jax.Array:
     # Subtracting exactly what the penalty adds counts each prior once, whatever handlers wrap it.
-    return -log_joint - sum(prior(position[name]) for name, prior in priors.items())
+    return -log_density(Call(model, args, kwargs), x) - sum(prior(x[name]) for name, prior in priors.items())
 
 
-def _deterministic(model: Any, args: Any, kwargs: Any, position: dict[str, jax.Array]) -> dict[str, Any]:
-    sites = _sites(_at(model, position), args, kwargs, "deterministic")
-    return {name: jax.tree.map(jnp.asarray, site["value"]) for name, site in sites.items()}
+def _deterministic(call: Call, discrete: Values, position: Values) -> dict[str, Any]:
+    """Those sites that do not depend on one that is summed out."""
+
+    def values(discrete: Values) -> dict[str, Any]:
+        sites = call.at(position | discrete).sites("deterministic")
+        return {name: jax.tree.map(jnp.asarray, site["value"]) for name, site in sites.items()}
+
+    def is_known(name: str) -> bool:
+        return not discrete or not may_depend_on(lambda some: values(some)[name], discrete)
+
+    return {name: value for name, value in values(discrete).items() if is_known(name)}
 
 
-def _laplace_prior(site: dict[str, Any]) -> L1 | None:
-    from numpyro import distributions
+def _log_prob(site: dict[str, Any], is_validated: bool) -> jax.Array:
+    from numpyro import validation_enabled
 
-    prior = site["fn"]
-    while isinstance(prior, distributions.Independent | distributions.ExpandedDistribution):
-        prior = prior.base_dist
-    is_centred_laplace = isinstance(prior, distributions.Laplace) and not np.any(prior.loc)
-    return L1(1 / np.asarray(prior.scale)) if is_centred_laplace and site["scale"] is None else None
+    with validation_enabled(is_validated), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return site["fn"].log_prob(site["value"])
 
 
 def _check_observed(name: str, site: dict[str, Any]) -> None:
-    from numpyro import validation_enabled
-
     # NumPyro's validation knows about masks. It shows as −∞, which an unlucky start can give as well.
-    with validation_enabled(False):
-        unchecked = site["fn"].log_prob(site["value"])
-    with validation_enabled(True), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        checked = site["fn"].log_prob(site["value"])
-    if np.any(np.isneginf(checked) & ~np.isneginf(unchecked)):
+    checked, unchecked = _log_prob(site, True), _log_prob(site, False)
+    if is_concrete(checked) and np.any(np.isneginf(checked) & ~np.isneginf(unchecked)):
         raise ValueError(f"The data of site {name!r} contain NaN or lie outside its support, {site['fn'].support}.")
+
+
+def _random_trace(call: Call, seed: int) -> Sites:
+    from numpyro import handlers, infer
+
+    def value(site: dict[str, Any]) -> Any:
+        if site["type"] == "sample" and not site["is_observed"]:
+            check_support(site["name"], site["fn"])
+        return infer.init_to_uniform(site, radius=2.0 if seed else 0.5)
+
+    return call._replace(model=handlers.substitute(handlers.seed(call.model, seed), substitute_fn=value)).sites(None)
+
+
+def _is_possible(trace: Sites) -> bool:
+    found = [_log_prob(site, True) for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+    return not is_concrete(found) or all(np.isfinite(values).all() for values in found)
+
+
+def _latent_values(trace: Sites, is_discrete: bool) -> Values:
+    latent = {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    return {name: site["value"] for name, site in latent.items() if site["fn"].support.is_discrete == is_discrete}
+
+
+def _supports(call: Call, trace: Sites, moving: set[str], values: Values) -> dict[str, Penalty | None]:
+    """An entry for each continuous site. `moving` are those whose support depends on other sites."""
+    start = _latent_values(trace, False)
+    linked = moving | sites_behind(call, moving, values) if moving else set()
+    if discrete := sorted(linked - start.keys()):
+        raise ValueError(f"The support of one of {sorted(moving)} depends on the discrete site {discrete[0]!r}.")
+    found: dict[str, Penalty | None] = dict.fromkeys(start)
+    for name in start.keys() - linked:
+        is_native = kind_of_support(trace[name]["fn"]) is not None
+        found[name] = constraint_of(trace[name]["fn"]) if is_native else transformed(call, {name}, values)
+    return found | ({min(moving): transformed(call, linked, values)} if moving else {})
 
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
     """Split a NumPyro model, called with these arguments, for `bj.sample(key, *from_numpyro(model, data))`.
 
-    The density is in the model's own, constrained coordinates. Supports become constraints, and each
-    Laplace prior with location 0 and a fixed scale moves from the potential into an `L1` penalty. The model
-    gets its arguments untouched, and is read now: call this again after changing anything that it uses.
+    The density is in the model's own, constrained coordinates, with its discrete sites summed out. Supports become
+    constraints, and the kinks of Laplace and asymmetric Laplace sites move from the potential into the penalty. The
+    model gets its arguments untouched, and is read now: call this again after changing anything that it uses.
     """
-    try:
-        from numpyro import handlers, infer, validation_enabled
-    except ImportError:
-        raise ImportError("from_numpyro needs NumPyro: pip install 'bregman-jax[numpyro]'.") from None
-
-    def sample_sites(kind: str = "sample", **substitute: Any) -> dict[str, Any]:
-        with validation_enabled(False):
-            return _sites(handlers.substitute(handlers.seed(model, 0), **substitute), args, kwargs, kind)
-
-    def first_value(site: dict[str, Any]) -> Any:
-        if site["type"] == "sample" and not site["is_observed"]:
-            check_support(site["name"], site["fn"])
-        return infer.init_to_uniform(site, radius=0.5)
-
-    sites = sample_sites(substitute_fn=first_value)
-    start = {name: site["value"] for name, site in sites.items() if not site["is_observed"]}
+    if not importlib.util.find_spec("numpyro"):
+        raise ImportError("from_numpyro needs NumPyro: pip install 'bregman-jax[numpyro]'.")
+    call = Call(model, args, kwargs)
+    trace = _random_trace(call, 0)
+    start, discrete = _latent_values(trace, False), _latent_values(trace, True)
     if not start:
-        raise ValueError("The model has no latent sample sites.")
-    constraints = {name: constraint_of(sites[name]["fn"]) for name in start}
-    priors = {}
+        raise ValueError("The model has no latent sample sites that are continuous.")
+    moving, priors, outers = set(), {}, {}
 
-    def inspect(position: dict[str, jax.Array]) -> None:
-        for name, site in sample_sites(data=position).items():
+    def inspect(values: Values) -> None:
+        for name, site in call.at(values).sites().items():
             has_fixed_support = is_concrete(supports_within(site["fn"]))
             if name in start and not has_fixed_support:
-                raise ValueError(f"The support of site {name!r} depends on another latent site; reparameterise it.")
-            if name in start and is_concrete(site["fn"]) and (prior := _laplace_prior(site)) is not None:
+                moving.add(name)
+            if name in start and (prior := fixed_prior(site)) is not None:
                 priors[name] = prior
-            if name not in start and has_fixed_support and is_concrete(site["value"]):
-                _check_observed(name, sites[name])
+            elif not discrete and (laplace := Laplace.of(site)):
+                outers[name] = laplace.outer()
+            if name not in values and has_fixed_support and is_concrete(site["value"]):
+                _check_observed(name, trace[name])
 
     # Under vmap, exactly what depends on a latent site is traced.
-    jax.vmap(inspect)(jax.tree.map(lambda leaf: leaf[None], start))
-    energy = Program(jax.tree_util.Partial(_potential, model, args, kwargs, priors), start)
+    jax.vmap(inspect)(jax.tree.map(lambda leaf: leaf[None], start | discrete))
+    if not _is_possible(trace):
+        others = (_random_trace(call, seed) for seed in range(1, _MAX_STARTS))
+        start = _latent_values(next(filter(_is_possible, others), trace), False)
+
+    kinks = {str(kink.label): kink for kink in (as_kink(call, name, outers[name], start) for name in outers)}
+    log_density = _enumerating(trace, discrete) if discrete else functools.partial(_log_joint, set(outers))
+    energy = Program(jax.tree_util.Partial(functools.partial(_potential, log_density), *call, priors), start)
     derived = None
-    if sample_sites("deterministic", data=start):
-        derived = Program(functools.partial(_deterministic, model, args, kwargs), start)
-    return Model(ModelPotential(energy, derived), constraints | priors, start)
+    if any(site["type"] == "deterministic" for site in trace.values()):
+        derived = Program(functools.partial(_deterministic, call, discrete), start)
+    penalty = _supports(call, trace, moving, start | discrete)
+    penalty |= {name: prior + penalty[name] for name, prior in priors.items()}
+    return Model(ModelPotential(energy, derived, dict(kinks)), penalty | kinks, start)

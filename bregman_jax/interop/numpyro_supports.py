@@ -1,9 +1,10 @@
-"""The constraint that stands for a NumPyro distribution's support. What is not listed here is refused."""
+"""The constraint that stands for a NumPyro distribution's support. Others go through NumPyro's transforms."""
 
 from typing import Any
 
 import numpy as np
 
+from bregman_jax._core.inputs import is_concrete
 from bregman_jax.penalties import Box, NonNegative, Penalty, Simplex
 from bregman_jax.penalties.circle import Circle
 
@@ -54,7 +55,7 @@ def _check_mixture(name: str, mixture: Any) -> None:
     parts = getattr(mixture, "component_distributions", [])
     for part in parts:
         _check_mixture(name, _innermost(part))
-    if not parts or kind_of_support(mixture) != "interval":
+    if not parts or kind_of_support(mixture) != "interval" or not is_concrete(supports_within(mixture)):
         return
     ends = np.array(np.broadcast_arrays(*(end for part in parts for end in _interval(part))))
     lowers, uppers = np.sort(ends[::2], axis=0), np.sort(ends[1::2], axis=0)
@@ -68,18 +69,30 @@ def _check_mixture(name: str, mixture: Any) -> None:
         raise ValueError(f"Site {name!r} is a mixture whose components' supports differ ({supports}). {problem}")
 
 
+def _has_transform(support: Any) -> bool:
+    from numpyro.distributions import biject_to
+
+    try:
+        biject_to(support)
+    except NotImplementedError:
+        return False
+    return type(support).__name__ != "_Complex"
+
+
 def check_support(name: str, distribution: Any) -> None:
-    """Refuse a latent site that no constraint stands for."""
-    if kind_of_support(distribution) is None:
-        raise ValueError(
-            f"Site {name!r} has the support {base_support(distribution)}; "
-            "only real, bounded, circular and simplex sites are handled."
-        )
+    """Refuse a latent site that can be neither sampled nor summed out."""
+    support = base_support(distribution)
+    if type(_innermost(distribution)).__name__ == "Delta":
+        raise ValueError(f"Site {name!r} has a Delta distribution, which has no density. Use numpyro.deterministic.")
+    if support.is_discrete and not distribution.has_enumerate_support:
+        raise ValueError(f"Site {name!r} is discrete, and its support, {support}, cannot be enumerated.")
+    if not support.is_discrete and kind_of_support(distribution) is None and not _has_transform(support):
+        raise ValueError(f"Site {name!r} has the support {support}, for which NumPyro has no real transform.")
     _check_mixture(name, _innermost(distribution))
 
 
 def constraint_of(distribution: Any) -> Penalty | None:
-    """The constraint for a latent site that has passed `check_support`."""
+    """The constraint for a latent site whose `kind_of_support` is known."""
     kind = kind_of_support(distribution)
     if kind != "interval":
         return Simplex() if kind == "simplex" else Circle()

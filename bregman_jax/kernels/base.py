@@ -19,6 +19,7 @@ from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty
+from bregman_jax.penalties.placement import model_labels, separate
 from bregman_jax.prox import BregmanProx
 
 KEEP: Any = type("Keep", (), {"__repr__": lambda _: "KEEP"})()
@@ -127,22 +128,33 @@ class Kernel(Module):
     def envelopes(self) -> tuple[BregmanProx, ...]:
         """The proxes whose penalties add up to g."""
 
+    def completed(self, state: Any) -> Any:
+        """The state with what it holds about the penalty derived again. `step` does so, as the penalty may change."""
+        return state
+
+    def current(self) -> Self:
+        """The kernel with its functions as they are now, and with each site of a model counted once."""
+        kernel = up_to_date(self)
+        if not isinstance(kernel.potential, Potential) or kernel.potential.model is None:
+            return kernel
+        return dataclasses.replace(kernel, potential=kernel.potential.beside(model_labels(kernel.envelopes)))
+
     def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
         """Advance one step and return (state, info). If the position was edited, the chain goes on from there."""
-        kernel = up_to_date(self)
+        kernel = self.current()
         if state.cached_at is None:
-            return kernel.advance(rng_key, state)
-        state, info = kernel.advance(rng_key, _after_edits(kernel, state))
+            return kernel.advance(rng_key, kernel.completed(state))
+        state, info = kernel.advance(rng_key, kernel.completed(_after_edits(kernel, state)))
         return state._replace(cached_at=state.position), info
 
     def init(self, position: PyTree, rng_key: jax.Array | None = None) -> Any:
         """The state at `position`. Outside `jit` and `vmap`, a start that cannot work raises `ValueError`."""
         self.check_fit(position)
-        return _raising(*checked_start(up_to_date(self), as_position(position), None, np.int32(0)))
+        return _raising(*checked_start(self.current(), as_position(position), None, np.int32(0)))
 
     def refresh(self, state: Any) -> Any:
         """Recompute what `state` caches, and keep its count. Call it after changing the potential or mirror map."""
-        fresh = _raising(*checked_start(up_to_date(self), as_position(state.position), state.dual, state.count))
+        fresh = _raising(*checked_start(self.current(), as_position(state.position), state.dual, state.count))
         return self.inherit(fresh, state)
 
     def with_target(self, *, potential_fn: Any = KEEP, penalty: PyTree = KEEP) -> Self:
@@ -165,9 +177,10 @@ class Kernel(Module):
 
     def check_fit(self, position: PyTree) -> None:
         """Refuse a start whose labels or dtype do not suit this kernel."""
-        mirrors = [self.geometry.mirror, *(prox.mirror for prox in self.envelopes)]
-        penalties = [(prox.penalty, Penalty, "penalty") for prox in self.envelopes]
-        check_fit(position, [*penalties, *((mirror, MirrorMap, "mirror") for mirror in mirrors)], self.potential)
+        parts: list[tuple[PyTree, type, str]] = [(self.geometry.mirror, MirrorMap, "mirror")]
+        for penalty, mirror in (prox.leafwise() for prox in self.envelopes):
+            parts += [(penalty, Penalty, "penalty"), (mirror, MirrorMap, "mirror")]
+        check_fit(position, parts, (self.potential, [separate(prox.penalty)[1] for prox in self.envelopes]))
 
     def inherit(self, state: Any, previous: Any) -> Any:
         """A fresh `state`, with whatever is still useful of an earlier one at the same position."""

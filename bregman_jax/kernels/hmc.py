@@ -10,10 +10,20 @@ from jax.flatten_util import ravel_pytree
 
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
 from bregman_jax._core.loops import fori_loop
+from bregman_jax._core.trees import add_scaled
+from bregman_jax.kernels import refinement
 from bregman_jax.kernels.base import StartProblem
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
-from bregman_jax.kernels.metropolis import Endpoint, MetropolisInfo, MetropolisKernel, MetropolisState, as_proxes
+from bregman_jax.kernels.metropolis import (
+    Effort,
+    Endpoint,
+    MetropolisInfo,
+    MetropolisKernel,
+    MetropolisState,
+    as_proxes,
+    energy_error,
+)
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.reflection import Walls, fly, inside
@@ -45,6 +55,17 @@ class _Path(NamedTuple):
     was_cut_short: jax.Array
 
 
+class _Proposal(NamedTuple):
+    end: Endpoint
+    momentum: jax.Array
+    num_reflections: jax.Array
+    was_cut_short: jax.Array
+
+
+def _as_proposal(path: _Path) -> _Proposal:
+    return _Proposal(Endpoint(path.state, jnp.sum(path.momentum * path.momentum) / 2), *path[1:])
+
+
 class MirrorHMC(MetropolisKernel):
     """See `mirror_hmc`. The fields with defaults, and a `metric`, come from warm-up."""
 
@@ -58,6 +79,13 @@ class MirrorHMC(MetropolisKernel):
     """A stable path that lowers V by more than this is accepted. Only early warm-up sets it, to come in from afar."""
     num_substeps: int = eqx.field(static=True, default=1)
     """Kicks by the envelope and the Jacobian for each kick by f. They are stiffer than f, and cheaper."""
+    curved_walls: tuple[BregmanProx, ...] = ()
+    """Constraints on functions. A path bounces at its first point outside, and is rejected if it ends there."""
+    max_refinements: Parameter = None
+    """How often an unstable path may be taken again with shorter steps."""
+
+    def penalty_value(self, position: PyTree) -> Any:
+        return super().penalty_value(position) + sum(wall.penalty_value(position) for wall in self.curved_walls)
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
         flat = ravel_pytree(dual)[0]
@@ -77,8 +105,35 @@ class MirrorHMC(MetropolisKernel):
         gradient = self.smoothed_gradient(state._replace(potential_grad=weighted))
         return state._replace(force=self.geometry.dual_force(state.dual, gradient))
 
+    def with_force(self, state: MetropolisState) -> MetropolisState:
+        return self._with_force(state, self.num_substeps)
+
+    def mean_force(self, state: MetropolisState) -> PyTree:
+        """The state's force averaged over the substeps, in only one of which f kicks."""
+        if self.num_substeps == 1:
+            return state.force
+        gradient = state.potential_grad
+        with_f, without = (self.geometry.dual_force(state.dual, add_scaled(gradient, n, gradient)) for n in (0, -1))
+        return add_scaled(state.force, 1 - self.num_substeps, add_scaled(with_f, -1, without))
+
     def _kicked(self, path: _Path, time: jax.Array) -> jax.Array:
         return path.momentum - time * self.metric.whiten(ravel_pytree(path.state.force)[0])
+
+    def outward_normal(self, dual: PyTree) -> jax.Array:
+        """The gradient of half the squared distance beyond the curved walls, in the momentum's coordinates."""
+        position, pull_back = jax.vjp(self.geometry.to_position, dual)
+        normals = [pull_back(wall.solve(position).gradient)[0] for wall in self.curved_walls]
+        return self.metric.whiten(sum(ravel_pytree(normal)[0] for normal in normals))
+
+    def _bounced(self, path: _Path, time: jax.Array) -> jax.Array:
+        """A kick with a reflection halfway through it. That too keeps volume, and is undone by reversing."""
+        normal = self.outward_normal(path.state.dual)
+        length = jnp.abs(normal).max()
+        normal = jnp.where(length > 0, normal / length, 0)
+        change = time / 2 * self.metric.whiten(ravel_pytree(path.state.force)[0])
+        change = jnp.where((length > 0) & ~jnp.isfinite(change), 0, change)  # f need not exist outside
+        momentum = path.momentum - change
+        return momentum - 2 * normal * jnp.sum(normal * momentum) / jnp.maximum(jnp.sum(normal * normal), 1) - change
 
     def _drifted(self, path: _Path, momentum: jax.Array, time: jax.Array) -> _Path:
         """Move the point; f and the force are left as they were."""
@@ -94,41 +149,55 @@ class MirrorHMC(MetropolisKernel):
         state = path.state._replace(position=self.geometry.to_position(dual), dual=dual)
         return _Path(state, momentum, reflections, was_cut_short)
 
-    def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
-        dtype = state.potential.dtype
-        phase = _jitter_phase(state.count).astype(dtype)
-        length = jnp.asarray(self.num_steps, dtype) * (1 + jnp.asarray(self.jitter, dtype) * phase)
-        num_steps = jnp.clip(jnp.ceil(length), 1, _MAX_STEPS).astype(np.int32)
-        step_size = jnp.asarray(self.step_size, dtype) * (length / num_steps.astype(dtype))
+    def _integrate(self, origin: _Proposal, step_size: jax.Array, num_steps: jax.Array) -> _Proposal:
         drift_time = step_size / self.num_substeps
-        kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, dtype) * step_size**2)
+        kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, step_size.dtype) * step_size**2)
+        kicked = self._bounced if self.curved_walls else self._kicked
 
         def leapfrog(index: jax.Array, path: _Path) -> _Path:
-            path = self._drifted(path, self._kicked(path, jnp.where(index == 0, kick_time / 2, kick_time)), drift_time)
+            path = self._drifted(path, kicked(path, jnp.where(index == 0, kick_time / 2, kick_time)), drift_time)
             for _ in range(self.num_substeps - 1):
                 path = path._replace(state=self._with_force(path.state, 0))
                 path = self._drifted(path, self._kicked(path, kick_time), drift_time)
             moved = path.state
             if self.potential.fn is not None:
                 moved = self.state_at(moved.position, moved.dual, moved.count)
-            return path._replace(state=self._with_force(moved, self.num_substeps))
+            return path._replace(state=self.with_force(moved))
 
-        current = self._with_force(state, self.num_substeps)
+        start = _Path(origin.end.state, origin.momentum, jnp.zeros((), np.int32), jnp.asarray(False))
+        end = fori_loop(num_steps, leapfrog, start)
+        return _as_proposal(end._replace(state=self.with_energy(end.state), momentum=self._kicked(end, kick_time / 2)))
+
+    def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
+        dtype = state.potential.dtype
+        phase = _jitter_phase(state.count).astype(dtype)
+        length = jnp.asarray(self.num_steps, dtype) * (1 + jnp.asarray(self.jitter, dtype) * phase)
+        num_steps = jnp.clip(jnp.ceil(length), 1, _MAX_STEPS).astype(np.int32)
+        step_size = jnp.asarray(self.step_size, dtype) * (length / num_steps.astype(dtype))
+
+        # Warm-up must see whether finer steps help, and a shorter path would help against anything.
+        is_learning = jnp.isfinite(self.greedy_drop)
+
+        def attempt(origin: _Proposal, level: jax.Array) -> tuple[_Proposal, jax.Array]:
+            proposal = self._integrate(origin, *refinement.steps_at(level, step_size, num_steps, is_learning))
+            error, is_outside = energy_error(origin.end, proposal.end)
+            return proposal, (jnp.abs(error) < refinement.STABLE_ERROR) | is_outside | proposal.was_cut_short
+
         momentum = normal_like(rng_key, ravel_pytree(state.dual)[0])
-        end = fori_loop(num_steps, leapfrog, _Path(current, momentum, jnp.zeros((), np.int32), jnp.asarray(False)))
-        final_momentum = self._kicked(end, kick_time / 2)
-        state, info = self.accept_or_reject(
+        start = _as_proposal(_Path(state._replace(count=None), momentum, jnp.zeros((), np.int32), jnp.asarray(False)))
+        proposal, num_refinements, is_reversible = refinement.refine(
+            attempt, start, lambda end: end._replace(momentum=-end.momentum), self.max_refinements
+        )
+        all_steps = num_steps * refinement.cost(num_refinements)
+        return self.accept_or_reject(
             rng_key,
-            Endpoint(current, jnp.sum(momentum * momentum) / 2),
-            Endpoint(end.state, jnp.sum(final_momentum * final_momentum) / 2),
-            num_steps,
-            end.num_reflections,
-            end.was_cut_short,
+            start.end._replace(state=state),
+            proposal.end,
+            Effort(all_steps, proposal.num_reflections, num_refinements, proposal.was_cut_short),
             # Rounding can leave a path that ends at a wall just outside it.
-            is_allowed=inside(self.walls, ravel_pytree(end.state.dual)[0]),
+            is_allowed=is_reversible & inside(self.walls, ravel_pytree(proposal.end.state.dual)[0]),
             greedy_drop=jnp.asarray(self.greedy_drop, dtype),
         )
-        return state if self.num_substeps == 1 else self._with_force(state, 1), info
 
 
 def mirror_hmc(

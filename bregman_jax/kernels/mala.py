@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from bregman_jax._core.inputs import PyTree, as_parameter
 from bregman_jax._core.trees import add_scaled, shaped_like
 from bregman_jax.kernels.geometry import Geometry
-from bregman_jax.kernels.metropolis import Endpoint, MetropolisInfo, MetropolisKernel, MetropolisState, as_proxes
+from bregman_jax.kernels.metropolis import (
+    Effort,
+    Endpoint,
+    MetropolisInfo,
+    MetropolisKernel,
+    MetropolisState,
+    as_proxes,
+)
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.prox import BregmanProx
@@ -17,7 +24,7 @@ from bregman_jax.prox import BregmanProx
 class MirrorMALA(MetropolisKernel):
     """See `mirror_mala`."""
 
-    def _with_force(self, state: MetropolisState) -> MetropolisState:
+    def with_force(self, state: MetropolisState) -> MetropolisState:
         gradient = self.smoothed_gradient(state)
         pairs = zip(jax.tree.leaves(gradient), self.geometry.limits(state.position), strict=True)
         # A fixed coordinate's gradient would only push its dummy dual and cost acceptance.
@@ -32,19 +39,19 @@ class MirrorMALA(MetropolisKernel):
 
     def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         step_size = jnp.asarray(self.step_size, state.potential.dtype)
-        current = self._with_force(state)
         noise = self.geometry.color(state.position, state.dual, normal_like(rng_key, state.dual))
         forward = jax.tree.map(lambda xi: jnp.sqrt(2 * step_size) * xi, noise)
-        move = add_scaled(forward, -step_size, current.force)
+        move = add_scaled(forward, -step_size, state.force)
         dual = self.geometry.normalize(add_scaled(state.dual, 1, move))
-        proposed = self._with_force(self.state_at(self.geometry.to_position(dual), dual, state.count))
+        proposed = self.completed(self.state_at(self.geometry.to_position(dual), dual, state.count))
         backward = add_scaled(move, -step_size, proposed.force)
         new_state, info = self.accept_or_reject(
             rng_key,
-            Endpoint(current, self._proposal_energy(current, forward, step_size)),
+            Endpoint(state, self._proposal_energy(state, forward, step_size)),
             Endpoint(proposed, self._proposal_energy(proposed, backward, step_size)),
+            Effort(),
         )
-        energy = self.geometry.log_det(new_state.position, new_state.dual) - info.logdensity
+        energy = new_state.log_det - info.logdensity
         return new_state, info._replace(energy=energy)
 
 

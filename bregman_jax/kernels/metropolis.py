@@ -1,5 +1,6 @@
 """What the exact kernels share: the true potential, the smoothed force and the accept–reject step."""
 
+import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,7 +20,7 @@ _DIVERGENCE_THRESHOLD = 1000.0
 
 
 class MetropolisState(NamedTuple):
-    """The state of an exact kernel. Nothing about the penalty is cached, so it may change between steps."""
+    """The state of an exact kernel."""
 
     position: PyTree
     dual: PyTree
@@ -29,7 +30,11 @@ class MetropolisState(NamedTuple):
     potential_grad: PyTree
     """∇f(x)."""
     force: PyTree
-    """The gradient that drove the last step, at this point. Warm-up reads it; steps do not."""
+    """The gradient that drives a step from this point."""
+    penalty: jax.Array
+    """g(x)."""
+    log_det: jax.Array
+    """log det ∇²φ(x)."""
     cached_at: PyTree = None
 
 
@@ -46,6 +51,8 @@ class MetropolisInfo(NamedTuple):
     """The Hamiltonian at the new state; for MALA, the potential in the dual space."""
     num_integration_steps: jax.Array
     num_reflections: jax.Array
+    num_refinements: jax.Array
+    """How often the path was unstable, and was taken again with shorter steps."""
 
 
 class Endpoint(NamedTuple):
@@ -53,6 +60,23 @@ class Endpoint(NamedTuple):
 
     state: MetropolisState
     extra_energy: jax.Array
+
+
+class Effort(NamedTuple):
+    """What a proposal took."""
+
+    num_steps: Any = 1
+    num_reflections: Any = 0
+    num_refinements: Any = 0
+    was_cut_short: Any = False
+
+
+def energy_error(current: Endpoint, proposed: Endpoint) -> tuple[jax.Array, jax.Array]:
+    """The rise in energy, and whether the proposal merely ended outside a constraint, where that is infinite."""
+    old, new, extra = current.state, proposed.state, proposed.extra_energy - current.extra_energy
+    # Differences first: a large f would swallow the small terms.
+    error = (new.potential - old.potential) + (new.penalty - old.penalty) + (new.log_det - old.log_det) + extra
+    return error, (new.penalty == np.inf) & (extra < _DIVERGENCE_THRESHOLD)
 
 
 class MetropolisKernel(Kernel):
@@ -86,14 +110,26 @@ class MetropolisKernel(Kernel):
         return gradient
 
     def state_at(self, position: PyTree, dual: PyTree, count: jax.Array) -> MetropolisState:
-        """The state at a point, with its force left at 0."""
+        """The state at a point, with the fields that follow ∇f left at 0."""
         value, gradient = self.potential.value_and_grad(position)
-        return MetropolisState(position, dual, count, value, gradient, jax.tree.map(jnp.zeros_like, dual))
+        zeros = jax.tree.map(jnp.zeros_like, (dual, value, value))
+        return MetropolisState(position, dual, count, value, gradient, *zeros)
+
+    @abc.abstractmethod
+    def with_force(self, state: MetropolisState) -> MetropolisState: ...
+
+    def with_energy(self, state: MetropolisState) -> MetropolisState:
+        terms = self.penalty_value(state.position), self.geometry.log_det(state.position, state.dual)
+        penalty, log_det = (jnp.asarray(term, state.potential.dtype) for term in terms)
+        return state._replace(penalty=penalty, log_det=log_det)
+
+    def completed(self, state: MetropolisState) -> MetropolisState:
+        return self.with_energy(self.with_force(state))
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
-        state = self.state_at(position, dual, jnp.zeros((), np.int32))
+        state = self.completed(self.state_at(position, dual, jnp.zeros((), np.int32)))
         return state, {
-            StartProblem.PENALTY: jnp.isfinite(self.penalty_value(position)),
+            StartProblem.PENALTY: jnp.isfinite(state.penalty),
             StartProblem.POTENTIAL: jnp.isfinite(state.potential),
             StartProblem.GRADIENT: all_finite(state.potential_grad),
             StartProblem.ENVELOPE: all_finite(self.smoothed_gradient(state)),
@@ -104,44 +140,34 @@ class MetropolisKernel(Kernel):
         key: jax.Array,
         current: Endpoint,
         proposed: Endpoint,
-        num_steps: Any = 1,
-        num_reflections: Any = 0,
-        was_cut_short: Any = False,
+        effort: Effort,
         is_allowed: Any = True,
         greedy_drop: Any = np.inf,
     ) -> tuple[MetropolisState, MetropolisInfo]:
-        def terms(end: Endpoint) -> tuple[jax.Array, jax.Array, jax.Array]:
-            position = end.state.position
-            penalty = jnp.asarray(self.penalty_value(position), end.state.potential.dtype)
-            return end.state.potential, penalty, self.geometry.log_det(position, end.state.dual) + end.extra_energy
-
-        before, after = terms(current), terms(proposed)
-        # Differences first: a large f would swallow the small terms.
-        error = sum(new - old for new, old in zip(after, before, strict=True))
+        (error, is_outside), was_cut_short = energy_error(current, proposed), jnp.asarray(effort.was_cut_short)
         drop = proposed.extra_energy - current.extra_energy - error
-        is_valid = jnp.isfinite(error) & all_finite(proposed.state.position) & ~jnp.asarray(was_cut_short)
+        is_valid = jnp.isfinite(error) & all_finite(proposed.state.position) & ~was_cut_short
         # An error above the drop means an unstable path, which can bury the chain in a wall of the mirror map.
         error = jnp.where((drop > greedy_drop) & (error < drop), 0, error)
         acceptance_rate = jnp.where(is_valid & is_allowed, jnp.exp(-jnp.maximum(error, 0)), 0)
         is_accepted = uniform(key, acceptance_rate.dtype) <= acceptance_rate
-        is_divergent = (~is_valid | (error > _DIVERGENCE_THRESHOLD)) & ~jnp.asarray(was_cut_short)
+        is_divergent = (~is_valid | (error > _DIVERGENCE_THRESHOLD)) & ~was_cut_short & ~is_outside
         status = jnp.where(is_divergent, Status.DIVERGENT.value, Status.OK.value)
-        state = select(is_accepted, proposed.state._replace(count=None), current.state._replace(count=None))
-        smooth, penalty, rest = select(is_accepted, after, before)
+        ends = (end._replace(state=end.state._replace(count=None)) for end in (proposed, current))
+        state, extra_energy = select(is_accepted, *ends)
         return state._replace(count=current.state.count + 1), MetropolisInfo(
             jnp.where(was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
             acceptance_rate,
             is_accepted,
             is_divergent,
-            -smooth - penalty,
-            smooth + penalty + rest,
-            jnp.asarray(num_steps, np.int32),
-            jnp.asarray(num_reflections, np.int32),
+            -state.potential - state.penalty,
+            state.potential + state.penalty + state.log_det + extra_energy,
+            *(jnp.asarray(number, np.int32) for number in effort[:3]),
         )
 
     def blank_info(self, dtype: Any) -> MetropolisInfo:
         count, number, flag = np.zeros((), np.int32), np.zeros((), dtype), np.zeros((), bool)
-        return MetropolisInfo(count, number, flag, flag, number, number, count, count)  # type: ignore[arg-type]
+        return MetropolisInfo(count, number, flag, flag, number, number, count, count, count)  # type: ignore[arg-type]
 
     def probe(self, position: PyTree) -> dict[str, PyTree]:
         return super().probe(position) | {"penalty": self.penalty_value(position)}

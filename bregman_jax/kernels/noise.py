@@ -138,6 +138,12 @@ def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     return value.astype(dtype)
 
 
+def repeated_key(key: jax.Array, index: jax.Array) -> jax.Array:
+    """A key for each of several transitions within one step; the first is `key` itself."""
+    words = key_words(key)
+    return _as_key((words[0], words[1] + index.astype(np.uint32)))
+
+
 def derived_key(key: jax.Array) -> jax.Array:
     """A key for a user's own randomness, independent of the noise that `key` gives here."""
     return _as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), np.uint32(1)))

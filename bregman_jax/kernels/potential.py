@@ -1,5 +1,6 @@
 """The smooth part f of the potential, and noisy estimates of its gradient."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from bregman_jax._core.module import Module
 from bregman_jax._core.programs import Program
 from bregman_jax._core.trees import dtype_of
 from bregman_jax.kernels.noise import derived_key
+from bregman_jax.penalties import Penalty
 
 
 def _value(fn: Function, position: PyTree) -> jax.Array:
@@ -42,9 +44,13 @@ class ModelPotential(Module):
 
     energy: Program
     derived: Program | None
+    kinks: dict[str, Penalty] = eqx.field(default_factory=dict)
+    """The Laplace sites that `energy` leaves to the penalty, by their labels."""
+    taken_back: tuple[str, ...] = eqx.field(static=True, default=())
+    """Those that the penalty turned out to lack."""
 
     def __call__(self, position: PyTree) -> jax.Array:
-        return self.energy(position)
+        return sum((self.kinks[label](position) for label in self.taken_back), self.energy(position))
 
 
 class Potential(eqx.Module):
@@ -71,10 +77,17 @@ class Potential(eqx.Module):
         return _value_and_grad(self.fn, position)
 
     @property
-    def derived(self) -> Program | None:
-        """The model's named quantities as a function of the position, if f came from a model that has any."""
+    def model(self) -> ModelPotential | None:
+        """The model that f came from, if any."""
         fn = None if self.fn is None else self.fn.unwrapped()
-        return fn.derived if isinstance(fn, ModelPotential) else None
+        return fn if isinstance(fn, ModelPotential) else None
+
+    def beside(self, labels: set[str]) -> "Potential":
+        """f for a penalty that holds these sites of the model. Its other sites come back, so that none is lost."""
+        model = self.model
+        missing = () if model is None else tuple(sorted(model.kinks.keys() - labels))
+        is_right = model is None or missing == model.taken_back
+        return self if is_right or model is None else Potential(dataclasses.replace(model, taken_back=missing))
 
     def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
         """f(x) and ∇f(x); the key is for the sake of `StochasticGradient`."""

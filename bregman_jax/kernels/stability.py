@@ -14,6 +14,8 @@ from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
 from bregman_jax.mirrors import Euclidean, MirrorMap
 from bregman_jax.penalties import Penalty
+from bregman_jax.penalties.base import Composition
+from bregman_jax.penalties.placement import separate
 from bregman_jax.prox import BregmanProx
 
 _POWER_ITERATIONS = 100
@@ -135,6 +137,23 @@ def _reciprocal(curvature: Parameter, name: str) -> Parameter:
     return 1 / curvature
 
 
+def _moved(position: PyTree, terms: list[Composition], x: PyTree) -> jax.Array:
+    images = (ravel_pytree([term.image(point) for term in terms])[0] for point in (x, position))
+    return jnp.sum(jnp.subtract(*images) ** 2) / 2
+
+
+def _envelope_gain(penalty: PyTree, position: PyTree) -> Any:
+    """The envelope's largest curvature times its smoothing. A composition adds the square of its function's slope."""
+    leafwise, joint = separate(penalty)
+    terms = [term for term in joint if isinstance(term, Composition)]
+    if not terms:
+        return 1
+    if position is None:
+        raise ValueError("The default step size for penalty.of(fn) needs the slope of fn. Pass position= as well.")
+    gain = estimate_lipschitz(jax.tree_util.Partial(_moved, as_position(position), terms), position)
+    return gain + any(parts_of(leafwise, Penalty, "penalty"))
+
+
 def with_defaults(
     potential_fn: Any, prox: Any, step_size: Any, lipschitz: Any, position: PyTree, stable_fraction: float
 ) -> tuple[BregmanProx | None, Any]:
@@ -144,13 +163,16 @@ def with_defaults(
         parts_of(prox, Penalty, "prox (a BregmanProx or a penalty)")
     elif step_size is not None:
         return prox, step_size
-    stiffness = np.nan if is_bare_penalty else 0.0 if prox is None else 1 / prox.smoothing
+    gain = _envelope_gain(prox if is_bare_penalty or prox is None else prox.penalty, position)
+    stiffness = np.nan if is_bare_penalty else 0.0 if prox is None else gain / prox.smoothing
     lipschitz = _lipschitz_of(potential_fn, lipschitz, position, stiffness)
     if is_bare_penalty:
-        prox = BregmanProx(prox, _reciprocal(lipschitz, "smoothing"))
+        prox = BregmanProx(prox, gain * _reciprocal(lipschitz, "smoothing"))
     if step_size is None:
         mirrors = [] if prox is None else parts_of(prox.mirror, MirrorMap, "mirror")
         if not all(mirror is None or isinstance(mirror, Euclidean) for mirror in mirrors):
             raise ValueError("There is a default step_size only for a Euclidean envelope. Give step_size.")
-        step_size = stable_fraction * _reciprocal(lipschitz + (0 if prox is None else 1 / prox.smoothing), "step_size")
+        step_size = stable_fraction * _reciprocal(
+            lipschitz + (0 if prox is None else gain / prox.smoothing), "step_size"
+        )
     return prox, step_size

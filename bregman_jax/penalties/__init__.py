@@ -7,6 +7,7 @@ from bregman_jax.penalties.custom import Custom
 from bregman_jax.penalties.group import GroupL1
 from bregman_jax.penalties.l1 import L1, ElasticNet
 from bregman_jax.penalties.nuclear import Nuclear
+from bregman_jax.penalties.pinball import Hinge, Pinball
 from bregman_jax.penalties.polytope import Polytope
 from bregman_jax.penalties.simplex import Simplex
 from bregman_jax.penalties.total_variation import TotalVariation
@@ -17,11 +18,13 @@ __all__ = [
     "Custom",
     "ElasticNet",
     "GroupL1",
+    "Hinge",
     "L1Ball",
     "L2Ball",
     "NonNegative",
     "Nuclear",
     "Penalty",
+    "Pinball",
     "Polytope",
     "ProxSolution",
     "SeparablePenalty",

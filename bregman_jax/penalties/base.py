@@ -1,17 +1,20 @@
-"""The contract of a penalty."""
+"""The contract of a penalty, and what `+` and `of` make of penalties."""
 
 import abc
 import functools
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter, fit, is_concrete
 from bregman_jax._core.labels import check_labels
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import shaped_like
+from bregman_jax._core.trees import dtype_of, for_each_leaf, shaped_like
 from bregman_jax.penalties.dykstra import prox_of_sum
 
 
@@ -67,8 +70,37 @@ class Penalty(Module):
             points.append(warn_unless_converged(self.solve_prox(x, fit(step, x, "step"))).point)
         return shaped_like(position, points)
 
-    def __add__(self, other: "Penalty") -> "Penalty":
-        return Sum((*self.terms, *other.terms)) if isinstance(other, Penalty) else NotImplemented
+    def of(self, fn: Callable[[PyTree], PyTree]) -> "Penalty":
+        """g(fn(x)), for a differentiable `fn` that takes the whole position and returns an array or a pytree.
+
+        >>> float(bj.penalties.L1(2.0).of(jnp.diff)(jnp.array([0.0, 1.0, 3.0])))
+        6.0
+        """
+        function = Function(fn, f"the fn of {type(self).__name__}.of")
+        terms = tuple(term.composed_with(function) for term in self.terms)
+        return terms[0] if len(terms) == 1 else Sum(terms)
+
+    def composed_with(self, fn: Function) -> "Penalty":
+        """`of`, for one summand."""
+        return Composition(self, fn)
+
+    def __add__(self, other: PyTree) -> PyTree:
+        if isinstance(other, Penalty):
+            return Sum((*self.terms, *other.terms))
+        parts, structure = jax.tree.flatten(other, is_leaf=lambda node: node is None or isinstance(node, Penalty))
+        if not parts or not all(part is None or isinstance(part, Penalty) for part in parts):
+            return NotImplemented
+        if self.is_joint and other is not None:
+            return self + PerLeaf(other)
+        return jax.tree.unflatten(structure, [self if part is None else self + part for part in parts])
+
+    def __radd__(self, other: PyTree) -> PyTree:
+        return self.__add__(other)
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether some summand needs the whole position at once."""
+        return any(isinstance(term, JointPenalty) for term in self.terms)
 
     @property
     def terms(self) -> tuple["Penalty", ...]:
@@ -172,6 +204,9 @@ class Sum(Penalty):
     def is_separable(self) -> bool:
         return all(term.is_separable for term in self.summands)
 
+    def __call__(self, position: PyTree) -> jax.Array:
+        return jnp.asarray(sum(term(position) for term in self.summands))
+
     def elementwise(self, x: jax.Array) -> jax.Array:
         return jnp.asarray(sum(term.elementwise(x) for term in self.summands))
 
@@ -194,6 +229,79 @@ class Sum(Penalty):
             term.check_accurate()
         constraints = [term for term in self.summands if isinstance(term, Constraint)]
         return ProxSolution(*prox_of_sum(self.summands, constraints, x, step), warm_start)
+
+
+class JointPenalty(Penalty):
+    """A term that takes the whole position at once, wherever it stands in a pytree of penalties. It has no prox."""
+
+    @abc.abstractmethod
+    def __call__(self, position: PyTree) -> jax.Array: ...
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self(x)
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        self.check_accurate()
+
+    def check_accurate(self) -> NoReturn:
+        raise ValueError(
+            "The prox of a composition, penalty.of(fn), is not available. BregmanProx smooths it in the space of fn "
+            "instead, which gives envelope and envelope_grad, and is all that the kernels need."
+        )
+
+
+def _chained(outer: Function, inner: Function, position: PyTree) -> PyTree:
+    return outer(inner(position))
+
+
+class Composition(JointPenalty):
+    """What `outer.of(fn)` returns."""
+
+    outer: Penalty
+    fn: Function
+    label: str | None = eqx.field(static=True, default=None)
+    """If it is a site of a model, its key in the model's dict of penalties. The position has no such key."""
+
+    def image(self, position: PyTree) -> PyTree:
+        """fn(x), in the position's dtype."""
+        position = as_jax_position(position)
+        dtype = dtype_of(position)
+        try:
+            image = self.fn.in_dtype(dtype)(position)
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            error.add_note(f"Note that {self.fn.name} takes the whole position: {jax.tree.map(jnp.shape, position)}.")
+            raise
+        if not jax.tree.leaves(image) or any(jnp.result_type(x).kind in "bc" for x in jax.tree.leaves(image)):
+            raise TypeError(
+                f"{self.fn.name} must return real numbers. For a condition a ≤ b, use NonNegative().of(b − a); "
+                "for a complex z, return jnp.stack([z.real, z.imag], -1)."
+            )
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(dtype), image)
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return self.outer(self.image(position))
+
+    def composed_with(self, fn: Function) -> Penalty:
+        return Composition(self.outer, Function(jax.tree_util.Partial(_chained, self.fn, fn), fn.name))
+
+
+class PerLeaf(JointPenalty):
+    """A pytree of penalties, as a summand beside compositions."""
+
+    tree: PyTree
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        position, tree = as_jax_position(position), self.tree
+        parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Penalty))
+        joint = [term for part in parts for term in part.terms if term.is_joint]
+        if isinstance(tree, dict):
+            tree = {key: part for key, part in tree.items() if getattr(part, "label", None) != key}
+        pairs = zip(for_each_leaf(tree, position, Penalty, "penalty"), jax.tree.leaves(position), strict=True)
+        values = [term.value(x) for part, x in pairs if part for term in part.terms if not term.is_joint]
+        return jnp.asarray(sum(values) + sum(term(position) for term in joint), dtype_of(position))
+
+    def composed_with(self, fn: Function) -> Penalty:
+        raise TypeError("A sum that holds a pytree of penalties has no `of`. Compose each of its terms.")
 
 
 def solution_at(point: jax.Array, x: jax.Array, step: jax.Array) -> ProxSolution:

@@ -22,6 +22,11 @@ class LinearSystem(NamedTuple):
         rows, sides = np.zeros((0, size)), np.zeros(0)
         return cls(rows, sides, rows, sides, np.full(size, -np.inf), np.full(size, np.inf))
 
+    def touches(self, coordinates: np.ndarray) -> bool:
+        """Whether it constrains any of those that are marked."""
+        is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return bool(self.A[:, coordinates].any() or self.A_eq[:, coordinates].any() or is_bounded[coordinates].any())
+
     def intersect(self, other: "LinearSystem") -> "LinearSystem":
         A, b, A_eq, b_eq = (np.concatenate(pair) for pair in zip(self[:4], other[:4], strict=True))
         return LinearSystem(A, b, A_eq, b_eq, np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))

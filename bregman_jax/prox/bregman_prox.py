@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter
-from bregman_jax._core.linalg import full_precision
+from bregman_jax._core.linalg import full_precision, matmul
 from bregman_jax._core.module import Module
 from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
 from bregman_jax.penalties import Penalty, ProxSolution
-from bregman_jax.penalties.base import Constraint, warn_unless_converged
+from bregman_jax.penalties.base import Composition, Constraint, warn_unless_converged
+from bregman_jax.penalties.placement import separate
 from bregman_jax.prox.rules import Side, check_side, find_rule
+
+_SHORT_SUM = 4096  # a product keeps fewer digits than a sum
 
 
 def _is_part(node: Any) -> bool:
@@ -27,6 +30,9 @@ class BregmanProx(Module):
         right:  P(x) = argmin g(u) + D(x, u)/smoothing
 
     D is the divergence of `mirror`, and the envelope is the minimum's value.
+
+    A composition `g.of(fn)` has no prox here, so `prox(x)` refuses it. Its envelope is that of g, taken at fn(x). The
+    mirror map acts on fn(x) if the composition is the whole penalty; otherwise that envelope is Euclidean.
 
     Args:
         penalty: a penalty for every leaf of the position, or a matching pytree of penalties and `None`.
@@ -48,11 +54,14 @@ class BregmanProx(Module):
 
     def __init__(self, penalty: PyTree, smoothing: Any, mirror: PyTree = Euclidean(), side: Side = "left") -> None:
         check_side(side)
-        parts_of(penalty, Penalty, "penalty")
+        leafwise, joint = separate(penalty)
         parts_of(mirror, MirrorMap, "mirror")
         self.penalty, self.mirror, self.side = penalty, mirror, side
         self.smoothing = as_parameter(smoothing, "smoothing", sign="positive", ndim=0)
-        self._check_pairs(penalty, mirror)
+        for term in joint:
+            if not isinstance(term, Composition):
+                term.check_accurate()
+        self._check_pairs(penalty.outer if isinstance(penalty, Composition) else leafwise, mirror)
 
     def _check_pairs(self, penalty: PyTree, mirror: PyTree) -> None:
         if _is_part(penalty) or _is_part(mirror):
@@ -69,14 +78,28 @@ class BregmanProx(Module):
             self._check_pairs(*pair)
 
     def _leaves(self, position: PyTree) -> list[tuple[Any, MirrorMap, jax.Array]]:
-        penalties = for_each_leaf(self.penalty, position, Penalty, "penalty")
-        mirrors = for_each_leaf(self.mirror, position, MirrorMap, "mirror", Euclidean())
+        leafwise, mirror = self.leafwise()
+        penalties = for_each_leaf(leafwise, position, Penalty, "penalty")
+        mirrors = for_each_leaf(mirror, position, MirrorMap, "mirror", Euclidean())
         return list(zip(penalties, mirrors, jax.tree.leaves(position), strict=True))
+
+    def leafwise(self) -> tuple[PyTree, PyTree]:
+        """The penalties and the mirror maps that act on the position's own leaves."""
+        return separate(self.penalty)[0], None if isinstance(self.penalty, Composition) else self.mirror
+
+    def _compositions(self) -> list[tuple[Composition, "BregmanProx"]]:
+        """Each with the prox that acts on its image."""
+        mirror = self.mirror if isinstance(self.penalty, Composition) else None
+        terms = (term for term in separate(self.penalty)[1] if isinstance(term, Composition))
+        return [(term, BregmanProx(term.outer, self.smoothing, mirror, self.side)) for term in terms]
 
     def initial_warm_start(self, position: PyTree) -> tuple[Any, ...]:
         """A `warm_start` for the first call of `solve`."""
         leaves = self._leaves(as_jax_position(position))
-        return tuple(None if penalty is None else penalty.initial_warm_start(x) for penalty, _, x in leaves)
+        return (
+            *(None if penalty is None else penalty.initial_warm_start(x) for penalty, _, x in leaves),
+            *(prox.initial_warm_start(term.image(position)) for term, prox in self._compositions()),
+        )
 
     def _solve_leaf(self, penalty: Penalty | None, mirror: MirrorMap, x: jax.Array, warm_start: Any) -> ProxSolution:
         if penalty is None:
@@ -86,23 +109,25 @@ class BregmanProx(Module):
             return rule(penalty, mirror, jnp.asarray(self.smoothing, x.dtype), x, warm_start)
 
     def solve(self, position: PyTree, warm_start: tuple[Any, ...] | None = None) -> ProxSolution:
-        """P(x) and the envelope's gradient together, with the solver's convergence flag and gap."""
+        """P(x) and the envelope's gradient, with the solver's flag and gap. With a composition, `point` is None."""
         position = as_jax_position(position)
-        leaves = self._leaves(position)
-        solutions = [
-            self._solve_leaf(*leaf, warm) for leaf, warm in zip(leaves, warm_start or [None] * len(leaves), strict=True)
-        ]
-        points, gradients, converged, gaps, warm_starts = zip(*solutions, strict=True)
-        return ProxSolution(
-            shaped_like(position, points),
-            shaped_like(position, gradients),
-            jnp.all(jnp.asarray(converged)),
-            jnp.max(jnp.asarray(gaps, points[0].dtype)),
-            warm_starts,
-        )
+        leaves, compositions = self._leaves(position), self._compositions()
+        warm_start = warm_start or (None,) * (len(leaves) + len(compositions))
+        solutions = [self._solve_leaf(*leaf, warm) for leaf, warm in zip(leaves, warm_start, strict=False)]
+        point, gradient = (shaped_like(position, part) for part in list(zip(*solutions, strict=True))[:2])
+        for (term, prox), warm in zip(compositions, warm_start[len(leaves) :], strict=True):
+            with full_precision():
+                image, pull_back = jax.vjp(term.image, position)
+                solutions.append(prox.solve(image, warm))
+                point, gradient = None, jax.tree.map(jnp.add, gradient, pull_back(solutions[-1].gradient)[0])
+        _, _, converged, gaps, warm_starts = zip(*solutions, strict=True)
+        gap = jnp.max(jnp.asarray(gaps, leaves[0][2].dtype))
+        return ProxSolution(point, gradient, jnp.all(jnp.asarray(converged)), gap, warm_starts)
 
     def __call__(self, position: PyTree) -> PyTree:
         """P(x)."""
+        for term, _ in self._compositions():
+            term.check_accurate()
         return warn_unless_converged(self.solve(position)).point
 
     def envelope_grad(self, position: PyTree) -> PyTree:
@@ -111,14 +136,31 @@ class BregmanProx(Module):
 
     def envelope(self, position: PyTree) -> jax.Array:
         """The envelope's value. Its derivative under `jax.grad` is `envelope_grad`."""
-        return _envelope(self, as_jax_position(position))
+        position, compositions = as_jax_position(position), self._compositions()
+        if not compositions:
+            return _envelope(self, position)
+        leafwise, mirror = self.leafwise()
+        rest = BregmanProx(leafwise, self.smoothing, mirror, self.side).envelope(position)
+        return sum((prox.envelope(term.image(position)) for term, prox in compositions), rest)
 
     def penalty_value(self, position: PyTree) -> jax.Array:
         """g(x), without smoothing."""
         leaves = self._leaves(as_jax_position(position))
         with full_precision():
             values = [penalty.value(x) for penalty, _, x in leaves if penalty is not None]
+            values += [_image_value(term.outer, x) for term, _ in self._compositions() for x in _images(term, position)]
         return jnp.asarray(sum(values), leaves[0][2].dtype)
+
+
+def _images(term: Composition, position: PyTree) -> list[jax.Array]:
+    return jax.tree.leaves(term.image(position))
+
+
+def _image_value(penalty: Penalty, image: jax.Array) -> jax.Array:
+    if not penalty.is_separable or image.size > _SHORT_SUM:
+        return penalty.value(image)
+    # XLA's CPU compiler fuses a plain sum with the matrix product before it, and is then five times slower.
+    return 2 * matmul(penalty.elementwise(image).ravel(), jnp.full(image.size, 0.5, image.dtype))
 
 
 def _objective(prox: BregmanProx, position: PyTree, point: PyTree) -> jax.Array:

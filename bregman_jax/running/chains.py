@@ -38,7 +38,7 @@ def _run_chunk(
     num_chains: int,
 ) -> tuple[Carry, Learning | None, PyTree]:
     def mean_over_chains(values: jax.Array) -> jax.Array:
-        return (values if mesh.size == 1 else jax.lax.all_gather(values, "chains", tiled=True))[:num_chains].mean()
+        return (values if mesh.size == 1 else jax.lax.all_gather(values, "chains", tiled=True))[:num_chains].mean(0)
 
     def run(shared: tuple[Kernel, Any, Plan], words: jax.Array, carry: Carry, learning: Learning | None) -> Any:
         buffers = loop.empty_buffers(shared[0], carry, capacity)

@@ -76,7 +76,9 @@ def about_draws(
         )
     accepted = info.is_accepted.reshape(len(info.is_accepted), -1).mean(axis=1)
     found = concerns.about_rounding(spread, rounding, is_free & (accepted.mean() > 0.02))
-    found |= concerns.about_exact_chains(state.potential, accepted, xp.where(is_free, flatten(moments.rhat), 0))
+    rhat = xp.where(is_free, flatten(moments.rhat), 0)
+    found |= concerns.about_exact_chains(state.potential, accepted, rhat, num_draws)
     if draws is None:
         return found | concerns.about_bounds(jax.tree.map(lambda leaf: leaf[:, None], state.position), lowest, highest)
+    found |= concerns.about_divergences(draws, info.is_divergent)
     return found | concerns.about_bounds(draws, lowest, highest) | concerns.about_climbing(info.logdensity, len(lowest))

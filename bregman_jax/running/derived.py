@@ -21,7 +21,7 @@ def _evaluate(derived: Program, positions: PyTree) -> PyTree:
 @own_settings()
 def derived_draws(kernel: Kernel, draws: PyTree) -> dict[str, Any]:
     """Their values at each draw, as (chain, draw, ...); empty if there are none."""
-    derived = getattr(kernel.potential, "derived", None)
+    derived = getattr(getattr(kernel.potential, "model", None), "derived", None)
     if derived is None or draws is None:
         return {}
     shape = jax.tree.leaves(draws)[0].shape[:2]

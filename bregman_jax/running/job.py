@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import dtype_of, flatten_chains
+from bregman_jax._core.trees import dtype_of
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
 from bregman_jax.adaptation.target import Target
@@ -172,23 +172,19 @@ class Job:
         tuning = warming.tuning._replace(pace=chains.pace)
         if budget < left:
             return warming._replace(tuning=tuning)
-        restart = None
         if warming.stage == LAST:
-            tuning = warmup.finish(tuning)
+            state = chains.carry().state
+            tuning, *restart = warmup.finish(tuning), state.position, state.dual
         else:
             program, arguments = self._stage_end(warming._replace(tuning=tuning))
             self._wait_for_stage_end()
             tuning, *restart = jax.device_get(program(*arguments))
-            state = arguments[-1]
         if warmup.has_run_off(tuning):
-            raise ValueError(*sentences(about_warmup(tuning), tuning.speed.dtype))
+            raise ValueError(*sentences(about_warmup(tuning), chains.carry().state.position))
         warming = warming._replace(tuning=tuning)
         self._kernel = warming.kernel()
         chains.set_learning(tuning.pace)
-        if restart and (
-            warming.target.learns_mirrors or np.any(flatten_chains(restart[0]) != flatten_chains(state.position))
-        ):
-            chains.restart(self._kernel, *restart)
+        chains.restart(self._kernel, *restart)
         return warming
 
     def _end_warmup_if_due(self) -> None:
@@ -248,10 +244,12 @@ class Job:
             chains.set_learning(tuning.pace, arrays.get("recent_iterations"))
         positions = snapshot.stored_positions(arrays, chains.carry().state.position)
         checkpoint.refuse_if(first_changed_probe(arrays, probe(self._kernel, self._options.statistics, positions)))
-        if restarts and warming is None:
-            chains.restart(self._kernel, positions, None)
+        is_whole = not restarts and pack(chains.carry().state, "chains").keys() <= arrays.keys()
+        if not is_whole:
+            duals = None if restarts else unpack(arrays, chains.carry().state.dual, "chains/dual_point")
+            chains.restart(self._kernel, positions, duals)
         carry = chains.carry()
-        state = carry.state if restarts else unpack(arrays, carry.state, "chains")
+        state = unpack(arrays, carry.state, "chains") if is_whole else carry.state
         chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *carry[1:])), progress["next_step"])
         self._warmup_from, self._sampling_from = progress["warmup_from"], progress.get("sampling_from")
         self._num_saved_draws, first_draw = progress["num_draws"], 0

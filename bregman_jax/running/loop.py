@@ -1,5 +1,6 @@
 """The compiled loop. Its trip counts are arguments, so one program serves warm-up, sampling and every chunk size."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from bregman_jax.kernels.status import Status
 from bregman_jax.running.moments import add_to_moments, empty_moments
 
 NEVER = np.iinfo(np.int32).max
+_MEAN_OF_ROWS = functools.partial(jnp.mean, axis=0)
 
 
 class Carry(NamedTuple):
@@ -130,7 +132,7 @@ def advance(
     plan: Plan,
     words: jax.Array,
     start: tuple[Carry, Learning | None, PyTree],
-    mean_over_chains: Any = jnp.mean,
+    mean_over_chains: Any = _MEAN_OF_ROWS,
 ) -> tuple[Carry, Learning | None, PyTree]:
     """Run a chunk. With `Learning`, the kernel must be a tuned one."""
     is_tuning = plan.first_iteration >= 0
@@ -153,8 +155,9 @@ def advance(
 
         if learning is not None:
             # Recording always is cheaper than a conditional, which would copy the ring.
-            pace, ring = learning.pace, window.record(learning.ring, jnp.where(is_tuning, iteration, 0), state, info)
-            pace = cond(is_tuning, lambda: warmup.observe(pace, mean_over_chains(info.acceptance_rate)), pace)
+            pace, forces = learning.pace, jax.vmap(kernel.mean_force)(state)
+            ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), state.dual, forces, info)
+            pace = cond(is_tuning, lambda: warmup.observe(pace, info, mean_over_chains), pace)
             learning = Learning(pace, ring)
         values = {"position": state.position, "info": info}
         if statistics is not None:

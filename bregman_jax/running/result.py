@@ -8,7 +8,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import coordinate_names, dtype_of, leaf_names
+from bregman_jax._core.trees import coordinate_names, leaf_names
 from bregman_jax.diagnostics import arviz, concerns, summary
 from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel
@@ -44,7 +44,7 @@ class Result(Module):
     state: Any
     """The last state, with a leading chain axis; pass it as `state=` to continue."""
     is_healthy: Any
-    """False where a call on the host would raise or warn about the run, unless only of a few rare divergences."""
+    """False where a call on the host would raise or warn about the run, unless only of a few scattered divergences."""
     findings: Findings
     is_free: Any
     num_draws: int = eqx.field(static=True)
@@ -60,9 +60,8 @@ class Result(Module):
     @property
     def concerns(self) -> tuple[str, ...]:
         """The warnings that the run gave, or would have given on the host. In a batch, each names its member."""
-        dtype, shape = dtype_of(self.state.position), np.shape(self.is_healthy)
-        if not shape:
-            return tuple(concerns.sentences(self.findings, dtype))
+        if not np.shape(self.is_healthy):
+            return tuple(concerns.sentences(self.findings, self.state.position))
         return tuple(f"Member {label}{text}" for label, member in self._members().items() for text in member.concerns)
 
     def _table(self) -> tuple[summary.Table, list[str]]:

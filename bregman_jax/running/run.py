@@ -1,6 +1,5 @@
 """Running a kernel that the user built."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
@@ -8,11 +7,11 @@ from typing import Any
 
 import jax
 
-from bregman_jax._core.functions import up_to_date
 from bregman_jax._core.inputs import PyTree, as_count, is_concrete
-from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.penalties.placement import without_model_terms
 from bregman_jax.running import traced
 from bregman_jax.running.devices import Placement, off_mesh, own_settings
 from bregman_jax.running.job import Job
@@ -80,7 +79,7 @@ def run(
             "To pass a potential_fn and a penalty, use bj.sample."
         )
     start = resolve_start(initial_position, initial_positions, state, num_chains, default=1)
-    kernel = up_to_date(kernel)
+    kernel = kernel.current()
     kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
@@ -97,7 +96,7 @@ def run(
         devices=devices,
     )
     if options.is_traced:
-        kernel = dataclasses.replace(kernel, potential=traced.carrying_its_data(kernel.potential, start))
+        kernel = traced.carrying_its_data(kernel, start)
         counts, start = (
             traced.Counts(options.num_draws, options.thin, options.keep_draws),
             start._replace(labelled=None),
@@ -107,6 +106,8 @@ def run(
     with own_settings():
         kernel, placement, store = off_mesh(kernel), Placement(devices, start.num_chains), None
         if options.checkpoint is not None:
+            if predates_model_terms(options.checkpoint):
+                kernel = without_model_terms(kernel).current()
             subjects = {"kernel": kernel, "statistics": options.statistics}
             identity = identify(options.identity("run", start, options.num_warmup), start.positions, subjects)
             store = Checkpoint(options.checkpoint, identity, placement.is_leader)

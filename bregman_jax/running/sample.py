@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bregman_jax._core.functions import up_to_date
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax._core.start_checks import check_fit
 from bregman_jax._core.trees import shapes_of_one_chain
@@ -14,13 +15,14 @@ from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.schedule import MIN_ITERATIONS, Schedule
 from bregman_jax.adaptation.target import Beginning, Target, arrange, unknown_start
-from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
 from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty
+from bregman_jax.penalties.placement import model_labels, separate, without_model_terms
 from bregman_jax.running import traced
 from bregman_jax.running.devices import SHARED, Placement, off_mesh, on_mesh, own_settings
 from bregman_jax.running.job import Job, Warming
@@ -55,7 +57,11 @@ class _Request(NamedTuple):
     def set_up(self, start: Start, gradient_flops: float) -> tuple[Target, Beginning, Schedule]:
         target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, gradient_flops)
         has_dense = "dense" in target.metric_choice.forms
-        return target, beginning, adaptation.schedule_for(target.size, has_dense, start.num_chains, self.num_warmup)
+        schedule = adaptation.schedule_for(target.size, has_dense, start.num_chains, self.num_warmup)
+        return target, adaptation.inside_curved_walls(target, schedule, beginning), schedule
+
+    def with_penalty(self, penalty: PyTree) -> "_Request":
+        return self._replace(potential=self.potential.beside(model_labels(penalty)), penalty=penalty)
 
 
 def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> float:
@@ -65,7 +71,8 @@ def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> 
 
 @jax.disable_jit(False)
 def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
-    potential = traced.carrying_its_data(request.potential, start)
+    request = traced.carrying_its_data(request, start)
+    potential = request.potential
     target, beginning, schedule = request.set_up(start, _gradient_flops(Potential.value_and_grad, potential, start))
     counts = traced.Counts(options.num_draws, options.thin, options.keep_draws)
     first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
@@ -75,9 +82,11 @@ def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
 
 @own_settings()
 def _sample_on_host(request: _Request, start: Start, options: Options) -> Result:
-    request = request._replace(potential=off_mesh(request.potential))
+    request = request._replace(potential=off_mesh(request.potential), penalty=off_mesh(request.penalty))
     placement, store = Placement(options.devices, start.num_chains), None
     if options.checkpoint is not None:
+        if predates_model_terms(options.checkpoint):
+            request = request.with_penalty(without_model_terms(request.penalty))
         subjects = request._asdict() | {"statistics": options.statistics}
         del subjects["num_warmup"]
         identity = identify(options.identity("sample", start, request.num_warmup), start.positions, subjects)
@@ -100,9 +109,11 @@ def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options
         raise ValueError(f"target_acceptance must lie between 0 and 1; got {acceptance}.")
     num_warmup = None if request.num_warmup is None else as_count(request.num_warmup, "num_warmup", MIN_ITERATIONS)
     request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup)
+    request = request.with_penalty(up_to_date(request.penalty))
     options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
     mirrors = [] if isinstance(request.mirror, str) else [(request.mirror, MirrorMap, "mirror")]
-    check_fit(start.labelled, [(request.penalty, Penalty, "penalty"), *mirrors], request.potential)
+    leafwise, joint = separate(request.penalty)
+    check_fit(start.labelled, [(leafwise, Penalty, "penalty"), *mirrors], (request.potential, joint))
     return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, encloses_tracers
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import batch_maximum, cond, varying_like
 from bregman_jax._core.programs import Program
@@ -24,6 +24,7 @@ from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.potential import Potential
+from bregman_jax.penalties.base import Composition
 from bregman_jax.running import loop
 from bregman_jax.running.checks import about_warmup
 from bregman_jax.running.loop import NEVER, Carry, Learning, Plan
@@ -41,17 +42,23 @@ class Counts(NamedTuple):
     keep_draws: bool
 
 
-def carrying_its_data(potential: Any, start: Start) -> Any:
-    """A potential that encloses traced values, as a closure over a data set does, with those values as its leaves.
+def carrying_its_data(tree: PyTree, start: Start) -> PyTree:
+    """The tree, with the traced values that its potential or compositions enclose made leaves of theirs.
 
     The result's kernel can then leave the transformation, and be used again.
     """
-    if not isinstance(potential, Potential) or potential.fn is None or not potential.fn.captured.has_tracers:
-        return potential
     if jax.sharding.get_abstract_mesh().manual_axes:
-        return potential  # a recording would be tied to the mesh
+        return tree  # a recording would be tied to the mesh
     position = shapes_of_one_chain(start.positions)
-    return Potential(Program(potential.value, position))
+
+    def recorded(node: Any) -> Any:
+        if not isinstance(node, Potential | Composition) or node.fn is None or not encloses_tracers(node):
+            return node
+        if isinstance(node, Potential):
+            return Potential(Program(node.value, position))
+        return dataclasses.replace(node, fn=Function(Program(node.image, position), node.fn.name))
+
+    return jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, Potential | Composition))
 
 
 def _result(kernel: Kernel, carry: Carry, buffers: PyTree, next_step: Any, counts: Counts, found: Findings) -> Result:
@@ -140,7 +147,12 @@ def sample(
         # Long paths would not save a member whose warm-up failed, and would hold up the others.
         is_lost = problems.any() | jnp.stack([finding[0] for finding in about_warmup(tuning).values()]).any()
         limit = jnp.where(is_lost, _MAX_STEPS_IF_LOST, np.inf).astype(dtype)
-        kernel = dataclasses.replace(kernel, num_steps=jnp.minimum(kernel.num_steps, limit))
+        kernel = dataclasses.replace(
+            kernel,
+            num_steps=jnp.minimum(kernel.num_steps, limit),
+            max_refinements=jnp.where(is_lost, 0, kernel.max_refinements),
+            num_transitions=jnp.where(is_lost & ~is_active, 1, kernel.num_transitions),
+        )
 
         carry = _forgetting_statuses(carry._replace(state=state), True)
         first = varying_like((carry, Learning(tuning.pace, ring), buffers), inputs)
@@ -151,13 +163,13 @@ def sample(
         iteration = iteration + plan.num_blocks
 
         has_ended, is_last = is_active & (iteration == end), tuning.pace.progress.stage == LAST
-        must_start, ring = has_ended & ~is_last, learning.ring
+        ring = learning.ring
         unchanged = select(has_ended & is_last, warmup.finish(tuning), tuning), state.position, state.dual
         tuning, positions, hints = cond(
-            must_start, lambda: warmup.update(target, schedule, tuning, ring, state), unchanged
+            has_ended & ~is_last, lambda: warmup.update(target, schedule, tuning, ring, state), unchanged
         )
         carry = carry._replace(state=state._replace(position=positions, dual=hints))
-        must_start &= ~warmup.has_run_off(tuning)
+        must_start = has_ended & ~warmup.has_run_off(tuning)
         return varying_like((_Run(tuning, carry, ring, buffers, problems, must_start), (iteration, is_tuning)), inputs)
 
     tuning = warmup.init(target, schedule, beginning, target_acceptance)

@@ -103,14 +103,10 @@ def test_numpyro_model_in_constrained_coordinates_counts_each_prior_once():
 
 def test_numpyro_sites_that_cannot_be_handled_are_named():
     def moving_support():
-        numpyro.sample("inner", dist.Uniform(0, numpyro.sample("outer", dist.Exponential(1))))
+        numpyro.sample("inner", dist.Uniform(0, 1 + numpyro.sample("outer", dist.Bernoulli(0.5))))
 
-    def rarely_moving_support():
-        numpyro.sample("inner", dist.Uniform(0, jnp.maximum(numpyro.sample("outer", dist.Normal()), 1)))
-
-    for model in (moving_support, rarely_moving_support):
-        with pytest.raises(ValueError, match="'inner' depends"):
-            bj.interop.from_numpyro(model)
+    with pytest.raises(ValueError, match="'inner'.*depends on the discrete site 'outer'"):
+        bj.interop.from_numpyro(moving_support)
     with pytest.raises(ValueError, match="'coin'"):
         bj.interop.from_numpyro(lambda: numpyro.sample("coin", dist.Poisson(1.0)))
 

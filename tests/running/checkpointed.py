@@ -70,6 +70,19 @@ def converted(folder, num_draws=30):
     return bj.sample(jax.random.key(0), *target, num_chains=2, num_warmup=100, num_draws=num_draws, checkpoint=folder)
 
 
+def robust_model(y):
+    import numpyro
+
+    centre = numpyro.sample("centre", numpyro.distributions.Normal())
+    numpyro.sample("y", numpyro.distributions.Laplace(centre), obs=y)
+
+
+def robust(folder, num_draws=30):
+    """Format 1 had this likelihood in the potential."""
+    target = bj.interop.from_numpyro(robust_model, np.array([1.0, -1, 3]))
+    return bj.sample(jax.random.key(0), *target, num_chains=2, num_warmup=100, num_draws=num_draws, checkpoint=folder)
+
+
 def two_modes(x):
     return -jnp.logaddexp(-((x - 30) ** 2) / 2, -((x + 30) ** 2) / 2) + 1e-3 * x
 
@@ -80,7 +93,7 @@ def warming(folder, num_draws=30, **options):
     return bj.sample(jax.random.key(0), two_modes, bj.penalties.Box(-50, 2000), num_draws=num_draws, **starts | options)
 
 
-FINISHED = {call.__name__: call for call in (biased, tuned, streamed, continued, converted)}
+FINISHED = {call.__name__: call for call in (biased, tuned, streamed, continued, converted, robust)}
 
 
 def _write_fixtures(folder):

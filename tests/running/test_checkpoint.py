@@ -138,7 +138,8 @@ VERSIONS = ["version_1", "version_2"]
 
 
 @pytest.mark.parametrize(
-    "name, version", [*itertools.product(["biased", "tuned", "converted"], VERSIONS), ("continued", "version_1")]
+    "name, version",
+    [*itertools.product(["biased", "tuned", "converted", "robust"], VERSIONS), ("continued", "version_1")],
 )
 def test_stored_runs_open_whole_and_extend(tmp_path, name, version):
     folder, call = shutil.copytree(FIXTURES / version / name, tmp_path / name), FINISHED[name]

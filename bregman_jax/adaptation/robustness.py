@@ -1,0 +1,61 @@
+"""The response to curvature that varies: refining unstable paths, and several transitions for each draw."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax.kernels.refinement import MAX_REFINEMENTS
+
+# All chains wait for a refined path, so the step is shortened until few paths need it.
+_REFINEMENT_COST = 8.0
+_FUTILITY = 3.0  # the rescued paths that must outweigh each one that still diverges
+_EXCUSED = 0.9
+_ROUGH_SHARE = 0.005  # of the paths
+_LONG_PATH = 1.4
+_TIME_PER_DRAW = 12.0
+_MAX_STEPS_PER_DRAW = 1024
+_MAX_TRANSITIONS = 16
+
+
+class Robustness(NamedTuple):
+    credit: Any
+    """The share of paths that refining saved, less those where it failed, summed over the stage's iterations."""
+    num_transitions: Any
+
+
+def init(dtype: Any) -> Robustness:
+    return Robustness(np.zeros((), dtype), np.ones((), np.int32))
+
+
+def max_refinements(state: Robustness, xp: Any = jnp) -> Any:
+    """None are allowed once they fail, as they do where f jumps or is NaN."""
+    return xp.where(state.credit < 0, 0, MAX_REFINEMENTS).astype(np.int32)
+
+
+def signals(state: Robustness, info: Any, target: jax.Array) -> jax.Array:
+    """For each chain, what counts as its acceptance rate when tuning the step, and its part in the credit."""
+    dtype = info.acceptance_rate.dtype
+    refined = info.num_refinements.astype(dtype) / state.num_transitions.astype(dtype)
+    credit = jnp.where(info.is_divergent, -_FUTILITY, 1).astype(dtype) * jnp.minimum(refined, 1)
+    # Where shorter steps were no help, divergences must not drive the step size to 0.
+    acceptance = jnp.where(info.is_divergent & (state.credit < 0), _EXCUSED * target, info.acceptance_rate)
+    return jnp.stack([acceptance - _REFINEMENT_COST * refined, credit], axis=1)
+
+
+def update(
+    state: Robustness, num_iterations: int, time: jax.Array, step: jax.Array, usual: jax.Array, best: jax.Array
+) -> tuple[jax.Array, Robustness]:
+    """The trajectory length and the transitions, after a trial of lengths.
+
+    Args:
+        time: the slowest coordinate's autocorrelation time, in iterations.
+        usual: the length that suits a Gaussian; `best` is the trial's choice.
+    """
+    is_rough = state.credit > _ROUGH_SHARE * num_iterations
+    # The trial sees only lag one, and so misses that short paths are slow to leave a tail.
+    length = jnp.where(is_rough, _LONG_PATH * usual, best)
+    wanted = jnp.nan_to_num(state.num_transitions.astype(time.dtype) * time / _TIME_PER_DRAW)
+    wanted = jnp.clip(jnp.ceil(jnp.minimum(wanted, _MAX_STEPS_PER_DRAW * step / length)), 1, _MAX_TRANSITIONS)
+    return length, state._replace(num_transitions=jnp.where(is_rough, wanted.astype(np.int32), state.num_transitions))
