@@ -1,106 +1,122 @@
-"""Uniform sampling of a flux polytope that cobra ships: bj.sample against hopsy's rounded samplers.
+"""Uniform sampling of flux polytopes and linear programs.
 
-python -m benchmarks.polytope              # E. coli core
-python -m benchmarks.polytope iJO1366      # genome scale, without hopsy
+python -m benchmarks.polytope [--folder PATH] [--seconds 10] [--no-peers] [name ...]
+
+"textbook" (E. coli core) and "iJO1366" come with COBRApy. Any other name is that of a .mat file in the folder, in the
+format of PolytopeSampler (Kook, Lee, Shen and Vempala, 2022). Infinite bounds become ±10⁷.
 """
 
 import argparse
-import multiprocessing
-import os
+import importlib.util
+import resource
+import time
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import io, sparse, stats
 
 import bregman_jax as bj
-from benchmarks.measure import disagreement, largest_rhat, print_row, smallest_ess, timed
+from benchmarks import polytope_peers
+from benchmarks.measure import Run, print_row, timed
+from bregman_jax import diagnostics
 
-# Each proposal, with the thinnings to try.
-HOPSY_SAMPLERS = {
-    "UniformCoordinateHitAndRunProposal": (100, 400),
-    "UniformHitAndRunProposal": (200,),
-    "BilliardWalkProposal": (4, 16, 48),
-}
+_ENOUGH = 1000
 
 
-def flux_polytope(name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The raw stoichiometric matrix and flux bounds."""
+def cobra_model(name: str) -> Any:
     import cobra
 
-    model = cobra.io.read_sbml_model(str(resources.files("cobra.data") / f"{name}.xml.gz"))
-    lower, upper = np.array([reaction.bounds for reaction in model.reactions]).T
-    return cobra.util.create_stoichiometric_matrix(model), lower, upper
+    return cobra.io.read_sbml_model(str(resources.files("cobra.data") / f"{name}.xml.gz"))
 
 
-def hopsy_problem(stoichiometry: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Any:
-    import hopsy
-
-    identity = np.eye(len(lower))
-    problem = hopsy.Problem(np.vstack([identity, -identity]), np.concatenate([upper, -lower]))
-    return hopsy.round(hopsy.add_equality_constraints(problem, stoichiometry, np.zeros(len(stoichiometry))))
+def stored_polytope(path: Path) -> bj.penalties.Polytope:
+    problem = io.loadmat(path, simplify_cells=True)["problem"]
+    lower, upper = (np.clip(np.asarray(problem[name], float), -1e7, 1e7) for name in ("lb", "ub"))
+    return bj.penalties.Polytope(A_eq=sparse.csr_array(problem["Aeq"]), b_eq=problem["beq"], lower=lower, upper=upper)
 
 
-def hopsy_chain(problem: Any, proposal: str, seed: int, num_draws: int, thinning: int) -> tuple[np.ndarray, float]:
-    """One chain's draws after a short burn-in, and the seconds that they took."""
-    import hopsy
-
-    start = hopsy.compute_chebyshev_center(problem)
-    chain = hopsy.MarkovChain(problem, getattr(hopsy, proposal), starting_point=start)
-    generator = hopsy.RandomNumberGenerator(seed)
-    hopsy.sample(chain, generator, n_samples=100, thinning=thinning)
-    return timed(lambda: hopsy.sample(chain, generator, n_samples=num_draws, thinning=thinning)[1][0])
+def smallest_ess(draws: np.ndarray) -> float:
+    """Bulk or tail. The library's own estimate agrees with ArviZ's, and is quicker on thousands of columns."""
+    return float(min(np.nanmin(ess(draws)) for ess in (diagnostics.ess_bulk, diagnostics.ess_tail)))
 
 
-def measure_hopsy(polytope: tuple[np.ndarray, ...], seeds: range) -> np.ndarray:
-    problem, setup = timed(lambda: hopsy_problem(*polytope))
-    cores = os.cpu_count() or 1
+def checks(polytope: Any, draws: np.ndarray, is_free: np.ndarray, inner: np.ndarray, dimension: int) -> list[str]:
+    """R-hat; the worst balance, as a share of its terms; and the p-value of a test of uniformity.
 
-    # Our own pool keeps the start-up of hopsy's worker processes out of its time.
-    def rate(proposal: str, thinning: int, seed: int) -> tuple[float, np.ndarray]:
-        jobs = [(problem, proposal, seed * cores + core, 5000, thinning) for core in range(cores)]
-        with multiprocessing.get_context("fork").Pool(cores) as pool:
-            chains, seconds = zip(*pool.starmap(hopsy_chain, jobs), strict=True)
-        return smallest_ess(np.stack(chains)) / max(seconds), np.stack(chains)
-
-    draws_by_rate = {}
-    for proposal, thinnings in HOPSY_SAMPLERS.items():
-        trials = {thinning: rate(proposal, thinning, seeds[0]) for thinning in thinnings}
-        best = max(trials, key=lambda thinning: trials[thinning][0])
-        median = np.median([trials[best][0], *(rate(proposal, best, seed)[0] for seed in seeds[1:])])
-        draws_by_rate[median] = trials[best][1]
-        print_row([f"hopsy {proposal}, thinning {best}", setup, median, f"{largest_rhat(trials[best][1]):.3f}"])
-    return draws_by_rate[max(draws_by_rate)]
+    The gauge of a uniform draw about any inner point, raised to the dimension, is uniform on [0, 1].
+    """
+    matrix, rows = polytope.A_eq.to_scipy(), draws[:, :: 1 + draws.shape[1] // 100].reshape(-1, len(inner))
+    sizes = abs(matrix) @ np.abs(rows).max(axis=0) + np.abs(polytope.b_eq)
+    balance = np.max(np.abs(rows @ matrix.T - polytope.b_eq) / np.maximum(sizes, 1e-6))
+    lower, upper, inner = (np.broadcast_to(x, inner.shape)[is_free] for x in (polytope.lower, polytope.upper, inner))
+    moves = [chain[:, is_free] - inner for chain in draws]
+    levels = np.stack([np.maximum(x / (upper - inner), x / (lower - inner)).max(axis=1) for x in moves]) ** dimension
+    thinned = levels[:, :: int(2 * levels.size / np.nan_to_num(diagnostics.ess_bulk(levels), nan=1)) + 1]
+    rhat = np.nanmax(diagnostics.rhat(draws[..., is_free]))
+    return [f"{rhat:.3f}", f"{balance:.0e}", f"{stats.kstest(thinned.ravel(), 'uniform').pvalue:.2f}"]
 
 
-def measure_ours(polytope: tuple[np.ndarray, ...], seeds: range, num_chains: int, num_draws: int) -> np.ndarray:
-    stoichiometry, lower, upper = polytope
-    penalty = bj.penalties.Polytope(A_eq=stoichiometry, b_eq=0, lower=lower, upper=upper)
-
-    def one_run(key: jax.Array) -> tuple[float, float, np.ndarray]:
-        (kernel, state), setup = timed(lambda: bj.warmup(key, None, penalty, num_chains=num_chains))
-        result, seconds = timed(lambda: bj.run(key, kernel, state=state, num_draws=num_draws))
-        return setup, seconds, result.draws
-
-    runs = [one_run(jax.random.key(seed)) for seed in seeds]
-    rate = np.median([smallest_ess(draws) / seconds for _, seconds, draws in runs])
-    print_row(
-        ["bj.sample (set-up includes compilation and warm-up)", runs[0][0], rate, f"{largest_rhat(runs[0][2]):.3f}"]
+def same_rounding(kernel: Any, state: Any) -> polytope_peers.Rounded:
+    """The polytope in the coordinates where the tuned kernel's momentum is standard normal."""
+    (facets,), chart, duals = kernel.walls, kernel.geometry.mirror, np.asarray(state.dual, float)
+    root = np.asarray(jax.vmap(kernel.metric.velocity)(np.eye(duals.shape[1], dtype=np.float32)), float).T
+    normals, centre = np.asarray(facets.normals, float), duals.mean(axis=0)
+    starts = 0.999 * np.linalg.solve(root, (duals - centre).T).T
+    offsets, origin = facets.offsets - normals @ centre, chart.origin + chart.basis @ centre
+    is_paired = np.isfinite(facets.floors)
+    offsets = np.r_[offsets, (normals @ centre - facets.floors)[is_paired]]
+    return polytope_peers.Rounded(
+        np.r_[normals, -normals[is_paired]] @ root, offsets, origin, chart.basis @ root, starts
     )
-    return runs[0][2]
+
+
+def measure(name: str, folder: Path, seconds: float, has_peers: bool) -> None:
+    model, key = cobra_model(name) if name in ("textbook", "iJO1366") else None, jax.random.key(0)
+    began = time.perf_counter()
+    polytope = stored_polytope(folder / f"{name}.mat") if model is None else bj.interop.from_cobra(model)
+    kernel, state = bj.warmup(key, None, polytope)
+    ready = time.perf_counter() - began
+    inner, dimension = np.mean(state.position, axis=0, dtype=float), state.dual.shape[1]
+    first, pace = timed(lambda: bj.run(key, kernel, state=state, num_draws=10))
+    pace = timed(lambda: bj.run(key, kernel, state=state, num_draws=10))[1] if pace < seconds else pace
+    num_draws = int(np.clip(10 * seconds / pace, 200 * 32 / len(state.count), 5000))
+    cpu = time.process_time()
+    result, wall = timed(lambda: bj.run(key, kernel, state=first.state, num_draws=num_draws))
+    ours, is_free = Run(result.draws, time.process_time() - cpu), result.is_free
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    ess = smallest_ess(ours.draws[..., is_free])
+
+    def report(sampler: str, set_up: Any, run: Run, own_ess: float) -> None:
+        rate, lead = own_ess / run.seconds, ess / ours.seconds * run.seconds / own_ess
+        print_row([name, sampler, set_up, own_ess, rate, lead, *checks(polytope, run.draws, is_free, inner, dimension)])
+
+    total = f"{ready:.0f}; {ready + wall * _ENOUGH / ess:.0f} to ESS {_ENOUGH}; {memory:.1f} GiB"
+    report(f"bj.sample, {dimension} dimensions", total, ours, ess)
+    if not has_peers:
+        return
+    rounded = same_rounding(kernel, state)
+    for walk, (_, _, settings) in polytope_peers.WALKS.items():
+        if importlib.util.find_spec(walk.split(",")[0]):
+            runs = (polytope_peers.walk(walk, setting, rounded, seconds) for setting in settings)
+            scored = ((smallest_ess(run.draws[..., is_free]), run) for run in runs)
+            best_ess, best = max(scored, key=lambda pair: pair[0] / pair[1].seconds)
+            report(walk, "", best, best_ess)
+    if model is not None:
+        run, set_up = polytope_peers.optgp(model, seconds)
+        report("COBRApy's OptGP", set_up, run, smallest_ess(run.draws[..., is_free]))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", nargs="?", default="textbook", choices=["textbook", "iJO1366"])
-    name = parser.parse_args().model
-    raw = flux_polytope(name)
-    print_row(["sampler", "set-up seconds", "ESS/s", "R-hat"], is_header=True)
-    if name == "textbook":
-        # Forking is safe only before JAX starts its threads.
-        reference = measure_hopsy(raw, range(3))
-        draws = measure_ours(raw, range(3), num_chains=32, num_draws=1000)
-        is_free = np.ptp(draws, axis=(0, 1)) > 0
-        print(f"\nLargest difference of means: {disagreement(draws[..., is_free], reference[..., is_free]):.1f} errors")
-    else:
-        measure_ours(raw, range(1), num_chains=8, num_draws=50)
+    parser.add_argument("names", nargs="*", default=["textbook", "iJO1366"])
+    parser.add_argument("--folder", type=Path, default=Path())
+    parser.add_argument("--seconds", type=float, default=10, help="for each sampler and setting")
+    parser.add_argument("--no-peers", action="store_true")
+    arguments = parser.parse_args()
+    columns = ["polytope", "sampler", "set-up, s", "ESS", "ESS per CPU-second", "our lead", "R-hat", "balance", "p"]
+    print_row(columns, is_header=True)
+    for each in arguments.names:
+        measure(each, arguments.folder, arguments.seconds, not arguments.no_peers)

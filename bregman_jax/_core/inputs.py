@@ -65,22 +65,27 @@ def as_bounds(lower: Any, upper: Any, owner: str) -> tuple[Parameter, Parameter]
     return lower, upper
 
 
+def as_sides(vector: Any, shape: tuple[int, ...], matrix_name: str, vector_name: str) -> Parameter:
+    """Return one number for each row of a matrix of this shape."""
+    if vector is None:
+        raise ValueError(f"{matrix_name} and {vector_name} must be given together.")
+    vector = as_parameter(vector, vector_name)
+    if vector.shape not in ((), shape[:1]):
+        raise ValueError(
+            f"{vector_name} has shape {vector.shape} but {matrix_name} has shape {shape}; give one entry for each row."
+        )
+    return (np.asarray(vector) if isinstance(vector, np.ndarray) else vector) + np.zeros(shape[0])
+
+
 def as_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str) -> tuple[Parameter, Parameter]:
     """Return the two sides of a system of linear constraints."""
-    if matrix is None or vector is None:
+    if matrix is None:
         raise ValueError(f"{matrix_name} and {vector_name} must be given together.")
     matrix = as_parameter(matrix, matrix_name, ndim=2)
-    vector = as_parameter(vector, vector_name)
-    if vector.shape not in ((), matrix.shape[:1]):
-        raise ValueError(
-            f"{vector_name} has shape {vector.shape} but {matrix_name} has shape {matrix.shape}; "
-            "give one entry for each row."
-        )
+    sides = as_sides(vector, matrix.shape, matrix_name, vector_name)
     rows, columns = labels_of(matrix) or (None, None)
     check_axis_labels({f"the rows of {matrix_name}": rows, vector_name: (*labels_of(vector), None)[0]})
-    if is_concrete(matrix):
-        matrix = labelled(matrix, (columns,), matrix_name)
-    return matrix, (np.asarray(vector) if isinstance(vector, np.ndarray) else vector) + np.zeros(len(matrix))
+    return labelled(matrix, (columns,), matrix_name) if is_concrete(matrix) else matrix, sides
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

@@ -13,8 +13,7 @@ from bregman_jax._core.linalg import full_precision
 from bregman_jax._core.loops import varying_like, while_loop
 from bregman_jax._core.start_checks import check_ranges
 from bregman_jax.adaptation.mirror_maps import CircleFamily, MirrorFamily, SoftBoxFamily
-from bregman_jax.kernels.reflection import Walls
-from bregman_jax.kernels.walls import Facets, Sphere
+from bregman_jax.kernels.walls import Facets, Sphere, Walls
 from bregman_jax.mirrors import MirrorMap, SimplexEntropy
 from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties import NonNegative, Penalty, Polytope, Simplex
@@ -23,6 +22,7 @@ from bregman_jax.penalties.base import Bounds
 from bregman_jax.penalties.circle import Circle
 from bregman_jax.penalties.support import Support
 from bregman_jax.polytopes.constraints import as_linear_system, bounds_of, fullness, point_in_balls
+from bregman_jax.polytopes.facets import opposites
 from bregman_jax.polytopes.reduction import reduce_polytope
 
 HANDLED_CONSTRAINTS = (Bounds, Simplex, Polytope, Ball, Circle)
@@ -52,6 +52,8 @@ class Entry:
     is_bounded: Any = False
     duals: Any = None
     """The dual points of the starts, if they hold more digits than the starts."""
+    is_rounded: bool = False
+    """Whether a uniform point has about the identity as its covariance."""
 
 
 def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry]:
@@ -79,7 +81,9 @@ def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry
 def emptied(starts: Any) -> tuple[Confinement, Entry]:
     """For a leaf whose coordinates another member of its group holds."""
     vector, matrix = np.zeros(0), np.zeros((0, 0))
-    return Confinement((0,), AffineChart(vector, matrix, matrix, vector, vector, (0,))), Entry(starts, is_bounded=True)
+    return Confinement((0,), AffineChart(vector, matrix, matrix, vector, vector, (0,))), Entry(
+        starts, is_bounded=True, is_rounded=True
+    )
 
 
 def _in_box(box: Bounds, starts: Any) -> tuple[Confinement, Entry]:
@@ -129,6 +133,17 @@ def _inner_point(normals: Any, offsets: Any, balls: list[Ball], chart: AffineCha
     return while_loop(lambda carry: (carry[1] >= 0) & (carry[2] < _MAX_PROJECTIONS), overshoot, start)[0]
 
 
+def _as_facets(normals: np.ndarray, offsets: Any, dtype: Any) -> Facets:
+    """Opposite facets share a row, which halves the work of a bounce."""
+    (first, other), xp = opposites(normals), array_module(offsets)
+    if xp is np:
+        first, other = np.where(offsets[first] <= offsets[other], (first, other), (other, first))
+    else:
+        other = first = np.arange(len(normals))  # it is not known which side is nearer
+    floors = xp.where(first == other, -np.inf, -offsets[other])
+    return Facets(0, normals.shape[1], normals[first].astype(dtype), offsets[first], floors)
+
+
 def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> tuple[Confinement, Entry]:
     shape, traced = starts.shape[1:], [constraint for constraint in constraints if not is_concrete(constraint)]
     if any(isinstance(constraint, Polytope) for constraint in traced):
@@ -137,23 +152,23 @@ def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> 
             "and close over it, rather than passing it to the transformed function. A Box added to it may be traced."
         )
     system = as_linear_system([constraint for constraint in constraints if is_concrete(constraint)], shape)
-    origin, basis, inverse_basis, normals, offsets, anchor, is_bounded = reduce_polytope(system)
+    origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded = reduce_polytope(system)
     center, size = origin + basis @ anchor, basis.shape[1]
     if is_bounded:
-        # The Dikin ellipsoid of a box spans 0.7 of each side.
-        reach = np.linalg.norm(basis, axis=1) / 0.7
+        reach = np.sqrt(np.einsum("ij,ij->i", basis, basis))
         check_ranges(center - reach, center + reach, starts.dtype, "The polytope")
     is_fixed, pinned = ~basis.any(axis=1), np.clip(origin, system.lower, system.upper)
     lower, upper = np.where(is_fixed, pinned, system.lower), np.where(is_fixed, pinned, system.upper)
     if not traced and fullness(balls, center) > 0.9:
-        anchor = inverse_basis @ (point_in_balls(system, center, basis, balls) - origin)
+        anchor = inverse_basis @ (point_in_balls(system, center, basis, balls) - origin)[free]
 
     xp = array_module(traced, starts)
     # Offsets may overflow float32 on the way; such a facet is out of reach.
     with np.errstate(over="ignore"):
         dtype = np.float64 if xp is np else starts.dtype
         origin, basis, inverse_basis, normals, offsets, anchor, lower, upper = (
-            array.astype(dtype) for array in (origin, basis, inverse_basis, normals, offsets, anchor, lower, upper)
+            array.astype(dtype, copy=False)
+            for array in (origin, basis, inverse_basis, normals, offsets, anchor, lower, upper)
         )
     for box in (constraint for constraint in traced if isinstance(constraint, Bounds)):
         low, high = (bound.ravel() for bound in bounds_of(box, shape, dtype))
@@ -163,12 +178,13 @@ def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> 
         room = xp.where(np.tile(is_fixed, 2) & (room >= 0), np.inf, room)
         offsets = xp.concatenate([offsets, room / np.tile(lengths, 2)])
         lower, upper = xp.maximum(lower, low), xp.minimum(upper, high)
-    chart = AffineChart(origin, basis, inverse_basis, lower, upper, shape)
+    matrices = (matrix.astype(starts.dtype) for matrix in (basis, inverse_basis))
+    chart = AffineChart(origin, next(matrices), next(matrices), lower, upper, shape, free.astype(np.int32))
     if traced:
         anchor = _inner_point(normals, offsets, balls, chart, jnp.asarray(anchor))
 
     # Move each start towards the anchor, until it is inside by more than its own rounding.
-    moves = xp.nan_to_num((starts.reshape(len(starts), -1) - origin) @ inverse_basis.T - anchor, nan=0)
+    moves = xp.nan_to_num((starts.reshape(len(starts), -1) - origin)[:, free] @ inverse_basis.T - anchor, nan=0)
     slack, rates = offsets - normals @ anchor, moves @ normals.T
     rounding = 16 * float(np.finfo(starts.dtype).eps) * (xp.abs(anchor + moves) @ np.abs(normals).T)
     room = xp.maximum((1 - (1e-9 if xp is np else 1e-5)) * slack - rounding, slack / 2)
@@ -179,6 +195,6 @@ def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> 
     inside = xp.clip(origin + duals @ basis.T, lower, upper).reshape(starts.shape).astype(starts.dtype)
 
     walls: list[Walls] = [Sphere(0, size, ball, chart) for ball in balls]
-    walls += [Facets(0, size, normals, offsets)] if len(normals) else []
-    entry = Entry(inside, size**-0.5 if balls else 1.0, is_bounded or bool(traced), duals)
+    walls += [_as_facets(normals, offsets, starts.dtype)] if len(normals) else []
+    entry = Entry(inside, size**-0.5 if balls else 1.0, is_bounded or bool(traced), duals, not (balls or traced))
     return Confinement((size,), chart, walls=tuple(walls)), entry

@@ -35,10 +35,16 @@ class Choice(NamedTuple):
     switches: bool
     """Whether steps skip the products that the winner does not need."""
     has_walls: bool
+    is_known: bool = False
+    """Whether the first metric is better than any that a window could give."""
 
     def dense_rows(self, size: int) -> int:
         """The draws that a dense metric needs."""
         return round(2.5 * size + 10) if "dense" in self.forms else 0
+
+
+ROUNDED = Choice(("diagonal",), (1.0,), False, True, is_known=True)
+"""For a uniform polytope, whose coordinates set-up has whitened."""
 
 
 def choose(name: str | None, size: int, gradient_flops: float, has_walls: bool, is_product: bool) -> Choice:
@@ -154,6 +160,8 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
     The rows are centred and in the units of `old.scale`; `num_distinct` of them are not repeats.
     """
     _, count, size = rows.shape
+    if choice.is_known:
+        return Fit(old, *_assess(rows, False)[1:])
     # Walls confine without a force, so only the spread that was seen can be trusted.
     growth = 1.0 if choice.has_walls else _MAX_GROWTH
     spread, stiffness = jnp.sqrt(jnp.mean(rows**2, axis=1))

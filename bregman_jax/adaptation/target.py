@@ -27,7 +27,7 @@ from bregman_jax.adaptation.mirror_maps import HypentropyFamily
 from bregman_jax.adaptation.terms import Terms, sort_terms
 from bregman_jax.kernels.geometry import Group
 from bregman_jax.kernels.potential import Potential
-from bregman_jax.kernels.reflection import Walls
+from bregman_jax.kernels.walls import Walls
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.penalties.base import Composition
@@ -143,7 +143,7 @@ def arrange(
         elif isinstance(chosen, MirrorMap):
             # The user's map may not enforce the constraints, so they stay in the accept–reject step.
             confinement, constraints, others = Confinement(shape, chosen), [], others + constraints
-            entry = dataclasses.replace(entry, scale=1.0, duals=None)
+            entry = dataclasses.replace(entry, scale=1.0, duals=None, is_rounded=False)
         rows.append((confinement, tuple(constraints), tuple(others)))
         entries.append(entry)
     confinements, enforced, terms = zip(*rows, strict=True)
@@ -156,6 +156,9 @@ def arrange(
     kink_flops = sum(2 * count_flops(jaxpr) + substep_flops(total_size(image)) for jaxpr, image in images)
     is_product = is_coordinatewise and potential.fn is None and not found.kinks
     choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product)
+    is_uniform = potential.fn is None and not (any(terms) or found.kinks or found.curved_walls)
+    if is_uniform and metric_name is None and all(entry.is_rounded for entry in entries):
+        choice = metric.ROUNDED
     # Substeps pay only if there are kinks, and a kick by their envelope is much cheaper than one by f.
     is_dense = choice.forms[-1] == "dense" and not choice.switches
     ratio = gradient_flops / (kink_flops + substep_flops(size, is_dense, any(each.family for each in confinements)))

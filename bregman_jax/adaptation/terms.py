@@ -82,7 +82,10 @@ def _add_rows(terms: Terms, system: LinearSystem, shapes: list[tuple[int, ...]])
     for index in members:
         own.append(as_linear_system([each for each in terms.constraints[index] if is_linear(each)], shapes[index]))
         terms.constraints[index] = [each for each in terms.constraints[index] if not is_linear(each)]
-    joined = (block_diag(*parts) if parts[0].ndim == 2 else np.concatenate(parts) for parts in zip(*own, strict=True))
+    joined = (
+        block_diag(*parts) if parts[0].ndim == 2 else np.concatenate(parts)
+        for parts in zip(*map(LinearSystem.to_dense, own), strict=True)
+    )
     A, b, A_eq, b_eq, lower, upper = system.intersect(LinearSystem(*joined))
     _add_group(terms, members, shapes, Polytope(A, b, A_eq=A_eq, b_eq=b_eq, lower=lower, upper=upper))
 

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax.kernels.hmc import MirrorHMC
+from bregman_jax.kernels.walls import Sphere
+
 NUM_CANDIDATES = 5
 _LOWEST, _SPACING = -0.75, 0.5  # of the candidates' base-2 logarithms
 _FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
-_REFLECTION_COST = 0.5
 _TAIL = 0.07
 LAG_ALLOWANCE = 1.1  # short paths mix worse than their lag-one correlation says
 _EMPHASIS = 4  # a power mean stands in for the worst coordinate, whose estimate would be mostly noise
@@ -26,9 +28,12 @@ def candidate(index: jax.Array) -> jax.Array:
     return jnp.exp2(_LOWEST + _SPACING * index)
 
 
-def work_of(num_steps: jax.Array, num_reflections: jax.Array) -> jax.Array:
+def work_of(kernel: MirrorHMC, info: Any, dtype: Any) -> jax.Array:
     """The cost of one chain's iteration."""
-    return _FIXED_COST + num_steps + _REFLECTION_COST * num_reflections
+    has_spheres = any(isinstance(wall, Sphere) for wall in kernel.walls)
+    # A bounce off a facet takes one row of a matrix, where a step takes several whole ones.
+    per_reflection = 0.5 if has_spheres else min(0.5, 4 / np.size(kernel.metric.scale))
+    return _FIXED_COST + info.num_integration_steps.astype(dtype) + per_reflection * info.num_reflections.astype(dtype)
 
 
 def update(length: jax.Array, values: jax.Array, work: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -26,10 +26,12 @@ from bregman_jax.adaptation import (
 from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, STALE_TRIAL, TRIAL, Progress, Schedule
 from bregman_jax.adaptation.target import Beginning, Target, joined_walls
 from bregman_jax.adaptation.tuned_kernel import TunedHMC, cast, substep_time
+from bregman_jax.kernels.facet_table import tabulate
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.rescaling import Funnel
+from bregman_jax.kernels.walls import Facets
 from bregman_jax.prox import BregmanProx
 
 _JITTER = 0.4
@@ -147,14 +149,16 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
         "greedy_drop": xp.where(stage < LAST, 20 + 6 * math.sqrt(target.size), np.inf),
         "speeds": speeds,
     }
+    walls, parts = joined_walls(target.confinements), cast(parts, dtype)
     return TunedHMC(
         potential,
         _geometry(target, tuning.mirror_parameters),
-        walls=joined_walls(target.confinements),
+        walls=walls,
+        facet_table=tabulate(walls, tuning.metric) if any(isinstance(wall, Facets) for wall in walls) else None,
         num_substeps=target.num_substeps,
         constraints=target.constraints,
         constrained=target.constrained,
-        **cast(parts, dtype),
+        **parts,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bregman_jax._core.trees import flatten_chains
 from bregman_jax.adaptation.trajectory_length import NUM_CANDIDATES, work_of
+from bregman_jax.kernels.hmc import MirrorHMC
 
 _MAX_ROWS = 4096
 _MAX_NUMBERS = 2**24
@@ -29,9 +30,9 @@ def ring_shape(num_iterations: int, num_chains: int, size: int) -> tuple[int, in
     return capacity, num_chains, 2 * size + 2
 
 
-def record(ring: jax.Array, iteration: jax.Array, points: Any, forces: Any, info: Any) -> jax.Array:
+def record(ring: jax.Array, iteration: jax.Array, kernel: MirrorHMC, state: Any, info: Any) -> jax.Array:
     """Add one iteration."""
-    work = work_of(info.num_integration_steps.astype(ring.dtype), info.num_reflections.astype(ring.dtype))
+    points, forces, work = state.dual, jax.vmap(kernel.mean_force)(state), work_of(kernel, info, ring.dtype)
     row = flatten_chains((points, forces, info.acceptance_rate, work))
     return jax.lax.dynamic_update_index_in_dim(ring, row, jax.lax.rem(iteration, np.int32(len(ring))), 0)
 

@@ -15,6 +15,12 @@ def predates_model_terms(folder: Path) -> bool:
     return manifest is not None and manifest["progress"] is not None and not manifest["identity"].get(MODEL_TERMS)
 
 
+def stored_num_chains(folder: Path) -> int | None:
+    """That of the run in the folder, whose release may have had another default."""
+    manifest = Store(folder).read_manifest()
+    return None if manifest is None or manifest["progress"] is None else manifest["identity"]["num_chains"]
+
+
 class Checkpoint:
     """One snapshot that each save replaces, and segments of draws that are only ever added.
 

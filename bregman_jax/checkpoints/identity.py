@@ -9,9 +9,11 @@ import numpy as np
 
 from bregman_jax._core.functions import Function, is_function
 from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.sparse import SparseMatrix
 from bregman_jax.checkpoints.names import KINDS, stored_path
 from bregman_jax.checkpoints.store import Arrays, digest
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.facet_table import FacetTable
 from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.penalties.placement import model_labels
 
@@ -42,6 +44,10 @@ def _describe(node: Any, path: str) -> dict[str, Any]:
     """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
     if isinstance(node, Function):
         return _describe(_carried_by(node), path)
+    if isinstance(node, FacetTable):
+        return {}  # it follows from the walls and the metric
+    if isinstance(node, SparseMatrix):
+        return _describe(node.to_scipy().toarray(), path)
     if isinstance(node, eqx.Module):
         children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
         return {path: type(node).__name__} | _describe_all(children)

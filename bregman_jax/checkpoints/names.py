@@ -32,6 +32,7 @@ KINDS = {
     "Circle": "angles",
     "Composition": "composition",
     "PerLeaf": "pytree of penalties",
+    "Budget": "weighted l1 ball",
     "Support": "support",
     "TransformChart": "transform",
     "_PinballForProposals": "pinball with an even kink",
@@ -55,8 +56,10 @@ FIELDS = {
     "form": "cheapest_form",
     "basis": "axes",
     "inverse_basis": "inverse_axes",
+    "free": "free_coordinates",
     "normals": "facet_normals",
     "offsets": "facet_offsets",
+    "floors": "opposite_facet_offsets",
     "chart": "coordinates",
     # States and running moments.
     "dual": "dual_point",
@@ -110,6 +113,7 @@ def pack(tree: PyTree, prefix: str) -> Arrays:
     return {_name(prefix, path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def unpack(arrays: Arrays, like: PyTree, prefix: str) -> PyTree:
-    """The inverse of `pack`."""
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(prefix, path)], like)
+def unpack(arrays: Arrays, like: PyTree, prefix: str, is_optional: bool = False) -> PyTree:
+    """The inverse of `pack`. If `is_optional`, a leaf that was not stored becomes None."""
+    fetch = arrays.get if is_optional else arrays.__getitem__
+    return jax.tree.map_with_path(lambda path, _: fetch(_name(prefix, path)), like)

@@ -50,7 +50,8 @@ def pack_tuning(target: Target, tuning: Tuning) -> Arrays:
 def unpack_tuning(arrays: Arrays, target: Target, fresh: Tuning) -> tuple[Target, Tuning]:
     """What an older format lacks is taken from `fresh`."""
     mirrors, walls = _coordinates(target)
-    mirrors, stored_walls = unpack(arrays, mirrors, "mirrors"), iter(unpack(arrays, walls, "walls"))
+    # Format 1 had no free coordinates and no opposite facets.
+    mirrors, stored_walls = unpack(arrays, mirrors, "mirrors", True), iter(unpack(arrays, walls, "walls", True))
     confinements = tuple(
         dataclasses.replace(each, mirror=mirror, walls=tuple(next(stored_walls) for _ in each.walls))
         for each, mirror in zip(target.confinements, mirrors, strict=True)

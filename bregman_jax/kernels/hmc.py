@@ -13,6 +13,7 @@ from bregman_jax._core.loops import fori_loop
 from bregman_jax._core.trees import add_scaled
 from bregman_jax.kernels import refinement
 from bregman_jax.kernels.base import StartProblem
+from bregman_jax.kernels.facet_table import FacetTable
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.metropolis import (
@@ -26,7 +27,8 @@ from bregman_jax.kernels.metropolis import (
 )
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.potential import Potential
-from bregman_jax.kernels.reflection import Walls, fly, inside
+from bregman_jax.kernels.reflection import Flight, fly
+from bregman_jax.kernels.walls import Walls, inside
 from bregman_jax.prox import BregmanProx
 
 _GOLDEN_RATIO_BITS = 0x9E3779B9
@@ -73,6 +75,7 @@ class MirrorHMC(MetropolisKernel):
     jitter: Parameter
     metric: Metric
     walls: tuple[Walls, ...] = ()
+    facet_table: FacetTable | None = None
     curvature: Parameter = 0.0
     """The mean curvature of V under the metric. Kicks are scaled to cancel the energy error that it causes."""
     greedy_drop: Parameter = np.inf
@@ -140,7 +143,8 @@ class MirrorHMC(MetropolisKernel):
         y, unflatten = ravel_pytree(path.state.dual)
         reflections, was_cut_short = path.num_reflections, path.was_cut_short
         if self.walls:
-            flight = fly(self.walls, self.metric, y, momentum, jnp.where(was_cut_short, 0, time))
+            flight = Flight(y, momentum, jnp.where(was_cut_short, 0, time), jnp.zeros((), np.int32))
+            flight = fly(self.walls, self.facet_table, self.metric, flight)
             y, momentum = flight.point, flight.momentum
             reflections, was_cut_short = reflections + flight.num_reflections, was_cut_short | (flight.time_left > 0)
         else:

@@ -1,61 +1,17 @@
 """Straight motion that bounces off the walls of a convex set."""
 
-import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.loops import while_loop
+from bregman_jax._core.linalg import matmul
+from bregman_jax._core.loops import batch_maximum, varying_like, while_loop
+from bregman_jax._core.trees import select
+from bregman_jax.kernels.facet_table import FacetTable, first_facet, gap, row
 from bregman_jax.kernels.metric import Metric
-
-
-class Exit(NamedTuple):
-    """Where a straight path leaves a set."""
-
-    time: jax.Array
-    """Infinite if it never does."""
-    normal: jax.Array
-    """Of any length, in the momentum's coordinates."""
-    drift: jax.Array
-    """The rate at which the path changes the walls' record."""
-
-
-FindExit = Callable[[jax.Array, jax.Array], Exit]
-
-
-class Walls(eqx.Module):
-    """The boundary of a convex set that confines one stretch of the flattened dual point."""
-
-    offset: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-
-    @abc.abstractmethod
-    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
-        """A record of the point that is affine in it, and the function (record, momentum) ↦ Exit.
-
-        Updating a record, such as the slack of each facet, is cheaper than deriving it after every bounce.
-        """
-
-    @abc.abstractmethod
-    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
-        """Whether y is in the set, or could be if each coordinate is off by up to `error`."""
-
-    def part(self, flat: jax.Array) -> jax.Array:
-        """The stretch that these walls confine."""
-        return flat[self.offset : self.offset + self.size]
-
-    def whiten(self, normal: jax.Array, flat: jax.Array, metric: Metric) -> jax.Array:
-        """A normal on this stretch, in the momentum's coordinates."""
-        return metric.whiten(jnp.pad(normal, (self.offset, flat.size - self.offset - self.size)))
-
-
-def inside(walls: tuple[Walls, ...], flat: jax.Array, error: jax.Array | None = None) -> jax.Array:
-    """Whether the flattened dual point is inside all the walls, up to its rounding `error`."""
-    return jnp.all(jnp.asarray([w.contains(w.part(flat), None if error is None else w.part(error)) for w in walls]))
+from bregman_jax.kernels.walls import Sphere, Walls
 
 
 class Flight(NamedTuple):
@@ -68,37 +24,121 @@ class Flight(NamedTuple):
 
 
 def max_reflections(size: int) -> int:
-    """The cap for one leapfrog step. A path across a well-rounded set needs about `size` reflections."""
-    return 200 + 20 * size
+    """The cap for one leapfrog step. A path across a well-rounded set needs a few times `size` reflections."""
+    return 200 + 40 * size
 
 
-def fly(walls: tuple[Walls, ...], metric: Metric, y: jax.Array, momentum: jax.Array, time: jax.Array) -> Flight:
-    """Move for `time`. Reflection keeps volume and kinetic energy, and so does the cap: the reversed path
-    has the same number of reflections. A path that reaches the cap ends with time left."""
+class _Rally(NamedTuple):
+    """A run of bounces between facets. Point and momentum are not needed until it ends."""
 
-    records, find_exits = zip(*(wall.track(y, metric) for wall in walls), strict=True)
+    slack: jax.Array
+    rate: jax.Array
+    """That at which the slack falls."""
+    impulses: jax.Array
+    """For each facet, the sum of its impulses, and that of each impulse times when it came."""
+    in_spheres: tuple[tuple[jax.Array, jax.Array], ...]
+    """The point and its velocity in each sphere's coordinates."""
+    elapsed: jax.Array
+    num_reflections: jax.Array
+    is_on: jax.Array
+    clear_time: jax.Array
+    """If a sphere is in the way, the time to the next facet; otherwise 0."""
 
-    def to_next_wall(carry: tuple[Flight, tuple[jax.Array, ...]]) -> tuple[Flight, tuple[jax.Array, ...]]:
-        flight, records = carry
-        exits = [find_exit(record, flight.momentum) for find_exit, record in zip(find_exits, records, strict=True)]
-        time, normal, _ = exits[0]
-        for other in exits[1:]:
-            time, normal = jnp.minimum(other.time, time), jnp.where(other.time < time, other.normal, normal)
-        hits = time < flight.time_left
-        time = jnp.where(hits, time, flight.time_left)
-        bounce = 2 * jnp.sum(normal * flight.momentum) / jnp.sum(normal * normal)
-        moved = Flight(
-            flight.point + time * flight.momentum,
-            jnp.where(hits, flight.momentum - bounce * normal, flight.momentum),
-            flight.time_left - time,
-            flight.num_reflections + hits.astype(np.int32),
+
+def _between_facets(
+    walls: tuple[Walls, ...], table: FacetTable, metric: Metric, flight: Flight, is_cleared: jax.Array
+) -> tuple[Flight, jax.Array]:
+    """Fly until a sphere is in the way, or until the slack has been carried so far that it should be recomputed."""
+    spheres, size = [wall for wall in walls if isinstance(wall, Sphere)], flight.point.size
+    allowed = jnp.minimum(256 + 2 * size, max_reflections(size) - flight.num_reflections)
+
+    def bounce(rally: _Rally) -> _Rally:
+        facet = first_facet(gap(rally.slack, rally.rate, table.widths), rally.rate)
+        slack, rate, width = (row(values, facet) for values in (rally.slack, rally.rate, table.widths))
+        to_facet, time_left = gap(slack, rate, width) / jnp.abs(rate), flight.time_left - rally.elapsed
+        hits = rally.is_on & (to_facet < time_left)
+        time = jnp.where(hits, to_facet, jnp.where(rally.is_on, time_left, 0))
+        clear_time = rally.clear_time
+        if spheres:
+            # A ball that holds both ends of a straight line holds all of it.
+            stays = jnp.stack(
+                [s.holds(x + time * v) for s, (x, v) in zip(spheres, rally.in_spheres, strict=True)]
+            ).all()
+            is_free = stays | (time == 0) | (is_cleared & (rally.num_reflections == 0))
+            hits, time, clear_time = hits & is_free, jnp.where(is_free, time, 0), jnp.where(is_free, clear_time, time)
+        impulse, elapsed, count = (
+            jnp.where(hits, 2 * rate, 0),
+            rally.elapsed + time,
+            rally.num_reflections + hits.astype(np.int32),
         )
-        return moved, tuple(record + time * found.drift for record, found in zip(records, exits, strict=True))
+        pairs = zip(rally.in_spheres, table.sphere_directions, strict=True)
+        return _Rally(
+            rally.slack - time * rally.rate,
+            rally.rate - impulse * table.products_with(facet),
+            rally.impulses.at[facet].add(jnp.stack([impulse, impulse * elapsed]), mode="promise_in_bounds"),
+            tuple((x + time * v, v - impulse * row(directions, facet)) for (x, v), directions in pairs),
+            jnp.where(rally.is_on & ~hits & (clear_time == 0), flight.time_left, elapsed),
+            count,
+            hits & (count < allowed),
+            clear_time,
+        )
 
-    # During the flight, `point` is the displacement in the momentum's coordinates.
-    flight, _ = while_loop(
-        lambda carry: (carry[0].time_left > 0) & (carry[0].num_reflections < max_reflections(y.size)),
-        to_next_wall,
-        (Flight(jnp.zeros_like(y), momentum, time, jnp.zeros((), np.int32)), records),
+    slack, zero = table.slack(walls, flight.point), jnp.zeros_like(flight.time_left)
+    start = _Rally(
+        slack,
+        matmul(flight.momentum, table.normals.T),
+        jnp.zeros((len(slack), 2), slack.dtype),
+        tuple((sphere.point(flight.point), sphere.direction(metric.velocity(flight.momentum))) for sphere in spheres),
+        zero,
+        jnp.zeros((), np.int32),
+        _is_flying(flight),
+        zero,
     )
-    return flight._replace(point=y + metric.velocity(flight.point))
+    end = while_loop(lambda rally: batch_maximum(rally.is_on), bounce, start)
+    push, moment = matmul(end.impulses.T, table.normals)
+    momentum = flight.momentum - push
+    point = flight.point + metric.velocity(end.elapsed * momentum + moment)
+    return Flight(
+        point, momentum, flight.time_left - end.elapsed, flight.num_reflections + end.num_reflections
+    ), end.clear_time
+
+
+def _to_sphere(
+    spheres: list[Sphere], metric: Metric, flight: Flight, clear_time: jax.Array
+) -> tuple[Flight, jax.Array]:
+    """Bounce off the first sphere that is met within this time, if any is."""
+    velocity, time, normal = metric.velocity(flight.momentum), clear_time, jnp.zeros_like(flight.momentum)
+    for sphere in spheres:
+        when, outward = sphere.ball.exit(sphere.point(flight.point), sphere.direction(velocity))
+        time, normal = select(when < time, (when, sphere.pulled_back(outward, normal.size)), (time, normal))
+    hits, normal = time < clear_time, metric.whiten(normal)
+    reflected = flight.momentum - 2 * jnp.sum(normal * flight.momentum) / jnp.sum(normal * normal) * normal
+    moved = flight.point + time * velocity, jnp.where(hits, reflected, flight.momentum), flight.time_left - time
+    return Flight(*moved, flight.num_reflections + hits.astype(np.int32)), hits
+
+
+def _is_flying(flight: Flight) -> jax.Array:
+    return (flight.time_left > 0) & (flight.num_reflections < max_reflections(flight.point.size))
+
+
+def fly(walls: tuple[Walls, ...], table: FacetTable | None, metric: Metric, start: Flight) -> Flight:
+    """Move for the time that is left. Reflection keeps volume and kinetic energy, and so does the cap: the reversed
+    path has the same number of reflections. A path that reaches the cap ends with time left."""
+    spheres = [wall for wall in walls if isinstance(wall, Sphere)]
+    table = jax.tree.map(lambda leaf: jnp.asarray(leaf, start.point.dtype), table)
+
+    def leg(carry: tuple[Flight, jax.Array, jax.Array]) -> tuple[Flight, jax.Array, jax.Array]:
+        flight, is_cleared, count = carry
+        clear_time = jnp.where(_is_flying(flight), flight.time_left, 0)
+        if table is not None:
+            flight, clear_time = _between_facets(walls, table, metric, flight, is_cleared)
+        if spheres:
+            flight, hits = _to_sphere(spheres, metric, flight, clear_time)
+            # Rounding alone put a sphere in the way, and must not do so again at the same facet.
+            is_cleared = (clear_time > 0) & ~hits
+        return flight, is_cleared, count + 1
+
+    def goes_on(carry: tuple[Flight, jax.Array, jax.Array]) -> jax.Array:
+        return batch_maximum(_is_flying(carry[0]) & (carry[2] < 2 * max_reflections(start.point.size)))
+
+    return while_loop(goes_on, leg, varying_like((start, jnp.asarray(False), jnp.zeros((), np.int32)), table))[0]

@@ -14,7 +14,7 @@ from bregman_jax._core.trees import select
 from bregman_jax.kernels.hmc import MirrorHMC
 from bregman_jax.kernels.metropolis import Effort, Endpoint, MetropolisState
 from bregman_jax.kernels.noise import normal_like
-from bregman_jax.kernels.reflection import inside
+from bregman_jax.kernels.walls import inside
 
 
 class Funnel(NamedTuple):

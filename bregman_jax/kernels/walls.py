@@ -1,42 +1,55 @@
 """The walls of polytopes and balls, in the coordinates where HMC moves."""
 
+import abc
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from bregman_jax._core.inputs import Parameter
 from bregman_jax._core.linalg import matmul
-from bregman_jax.kernels.metric import Metric
-from bregman_jax.kernels.reflection import Exit, FindExit, Walls
 from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.penalties.balls import Ball
 
 
+class Walls(eqx.Module):
+    """The boundary of a convex set that confines one stretch of the flattened dual point."""
+
+    offset: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def contains(self, flat: jax.Array, error: jax.Array | None) -> jax.Array:
+        """Whether the point is in the set, or could be if each coordinate is off by up to `error`."""
+
+    def part(self, flat: jax.Array) -> jax.Array:
+        """The stretch that these walls confine."""
+        return flat[self.offset : self.offset + self.size]
+
+    def padded(self, part: jax.Array, total_size: int) -> jax.Array:
+        """A vector on this stretch, with zeros on the others."""
+        return jnp.pad(part, (self.offset, total_size - self.offset - self.size))
+
+
 class Facets(Walls):
-    """normals · y ≤ offsets."""
+    """floors ≤ normals · y ≤ offsets. Slack is measured from the offset, which should be the side nearer to 0."""
 
     normals: Parameter
     offsets: Parameter
+    floors: Parameter = None
 
-    def _slack(self, y: jax.Array) -> jax.Array:
-        return jnp.asarray(self.offsets, y.dtype) - matmul(y, jnp.asarray(self.normals, y.dtype).T)
+    def widths(self, dtype: Any) -> jax.Array:
+        floors = jnp.asarray(-jnp.inf if self.floors is None else self.floors, dtype)
+        return jnp.asarray(self.offsets, dtype) - floors
 
-    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
-        normals = jax.vmap(lambda normal: self.whiten(normal, flat, metric))(jnp.asarray(self.normals, flat.dtype))
-        columns = normals.T
+    def slack(self, flat: jax.Array) -> jax.Array:
+        return jnp.asarray(self.offsets, flat.dtype) - matmul(self.part(flat), jnp.asarray(self.normals, flat.dtype).T)
 
-        def find_exit(slack: jax.Array, momentum: jax.Array) -> Exit:
-            rate = matmul(momentum, columns)
-            times = jnp.where(rate > 0, jnp.maximum(slack, 0) / rate, jnp.inf)
-            facet = jax.lax.argmin(times, 0, np.int32)
-            time, normal = (values.at[facet].get(mode="promise_in_bounds") for values in (times, normals))
-            return Exit(time, normal, -rate)
-
-        return self._slack(self.part(flat)), find_exit
-
-    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
-        leeway = 0 if error is None else matmul(jnp.abs(jnp.asarray(self.normals, y.dtype)), error)
-        return jnp.all(self._slack(y) + leeway >= 0)
+    def contains(self, flat: jax.Array, error: jax.Array | None) -> jax.Array:
+        leeway = 0 if error is None else matmul(jnp.abs(jnp.asarray(self.normals, flat.dtype)), self.part(error))
+        slack = self.slack(flat)
+        return jnp.all((slack + leeway >= 0) & (slack - leeway <= self.widths(flat.dtype)))
 
 
 class Sphere(Walls):
@@ -45,19 +58,26 @@ class Sphere(Walls):
     ball: Ball
     chart: AffineChart | None
 
-    def _point(self, y: jax.Array) -> jax.Array:
-        return y if self.chart is None else self.chart.flat_point(y)
+    def point(self, flat: jax.Array) -> jax.Array:
+        """The dual point, in the ball's coordinates."""
+        return self.part(flat) if self.chart is None else self.chart.flat_point(self.part(flat))
 
-    def track(self, flat: jax.Array, metric: Metric) -> tuple[jax.Array, FindExit]:
-        def find_exit(x: jax.Array, momentum: jax.Array) -> Exit:
-            velocity = self.part(metric.velocity(momentum))
-            velocity = velocity if self.chart is None else self.chart.direction(velocity)
-            time, normal = self.ball.exit(x, velocity)
-            normal = normal if self.chart is None else matmul(normal, jnp.asarray(self.chart.basis, x.dtype))
-            return Exit(time, self.whiten(normal, flat, metric), velocity)
+    def direction(self, velocity: jax.Array) -> jax.Array:
+        """Its motion there."""
+        return self.part(velocity) if self.chart is None else self.chart.direction(self.part(velocity))
 
-        return self._point(self.part(flat)), find_exit
+    def pulled_back(self, normal: jax.Array, total_size: int) -> jax.Array:
+        """A normal there, on the flattened dual point."""
+        part = normal if self.chart is None else self.chart.dual_force(normal, normal)
+        return self.padded(part, total_size)
 
-    def contains(self, y: jax.Array, error: jax.Array | None) -> jax.Array:
-        x = self._point(y)
-        return self.ball.norm(x) <= jnp.asarray(self.ball.radius, y.dtype) if error is None else self.ball.contains(x)
+    def holds(self, x: jax.Array) -> jax.Array:
+        return self.ball.norm(x) <= jnp.asarray(self.ball.radius, x.dtype)
+
+    def contains(self, flat: jax.Array, error: jax.Array | None) -> jax.Array:
+        return self.holds(self.point(flat)) if error is None else self.ball.contains(self.point(flat))
+
+
+def inside(walls: tuple[Walls, ...], flat: jax.Array, error: jax.Array | None = None) -> jax.Array:
+    """Whether the flattened dual point is inside all the walls, up to its rounding `error`."""
+    return jnp.all(jnp.asarray([wall.contains(flat, error) for wall in walls]))

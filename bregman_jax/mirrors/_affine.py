@@ -24,6 +24,11 @@ class AffineChart(MirrorMap):
     lower: Parameter
     upper: Parameter
     shape: tuple[int, ...] = eqx.field(static=True)
+    free: Parameter = None
+    """The coordinates that `inverse_basis` takes, if not all."""
+
+    def _free_part(self, flat: jax.Array) -> jax.Array:
+        return flat if self.free is None else flat[self.free]
 
     def direction(self, velocity: jax.Array) -> jax.Array:
         """The flat motion of x that a motion of y causes."""
@@ -39,7 +44,9 @@ class AffineChart(MirrorMap):
     def grad(self, x: jax.Array) -> jax.Array:
         if x.shape != self.shape:
             raise ValueError(f"The kernel was tuned for a position of shape {self.shape}; got {x.shape}.")
-        return matmul(jnp.asarray(self.inverse_basis, x.dtype), x.ravel() - jnp.asarray(self.origin, x.dtype))
+        return matmul(
+            jnp.asarray(self.inverse_basis, x.dtype), self._free_part(x.ravel() - jnp.asarray(self.origin, x.dtype))
+        )
 
     def conjugate_grad(self, y: jax.Array) -> jax.Array:
         return jnp.clip(self.flat_point(y).reshape(self.shape), *self.limits(y.dtype))
@@ -47,6 +54,9 @@ class AffineChart(MirrorMap):
     def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
         ones = jnp.ones(self.basis.shape[1], x.dtype)
         return DiagonalHessian(ones, jnp.zeros_like(ones))
+
+    def dual_force(self, y: jax.Array, gradient: jax.Array) -> jax.Array:
+        return matmul(gradient.ravel(), jnp.asarray(self.basis, y.dtype))
 
     def contains(self, x: jax.Array) -> jax.Array:
         y, basis = self.grad(x), jnp.abs(jnp.asarray(self.basis, x.dtype))
@@ -56,10 +66,11 @@ class AffineChart(MirrorMap):
 
     def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
         terms = matmul(jnp.abs(jnp.asarray(self.basis, y.dtype)), jnp.abs(y))
+        terms *= max(1, y.size**0.5 / 8)  # a long sum rounds many times
         return epsilon(x) * (jnp.abs(jnp.asarray(self.origin, y.dtype)) + terms).reshape(self.shape)
 
     def dual_rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return matmul(jnp.abs(jnp.asarray(self.inverse_basis, x.dtype)), self.rounding(x, y).ravel())
+        return matmul(jnp.abs(jnp.asarray(self.inverse_basis, x.dtype)), self._free_part(self.rounding(x, y).ravel()))
 
     def limits(self, dtype: Any) -> tuple[Any, Any]:
         return jnp.asarray(self.lower, dtype).reshape(self.shape), jnp.asarray(self.upper, dtype).reshape(self.shape)

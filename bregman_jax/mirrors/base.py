@@ -9,6 +9,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import as_array
 from bregman_jax._core.linalg import epsilon
+from bregman_jax._core.loops import varying_like
 from bregman_jax._core.module import Module
 from bregman_jax.mirrors.hessians import Hessian
 
@@ -68,6 +69,7 @@ class MirrorMap(Module):
             x = self.conjugate_grad(y)
             return x, self.hessian(x, y).log_det()
 
+        y, gradient = varying_like((y, gradient), (y, gradient))
         (_, log_det), pull_back = jax.vjp(to_primal, y)
         return pull_back((gradient, jnp.ones_like(log_det)))[0]
 

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import Parameter, as_bounds, as_rows, check_fits, fit, fit_columns
+from bregman_jax._core.conversion import is_sparse
+from bregman_jax._core.inputs import Parameter, as_bounds, as_rows, as_sides, check_fits, fit, fit_columns
 from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax._core.loops import fori_loop, while_loop
+from bregman_jax._core.sparse import SparseMatrix
 from bregman_jax.mirrors.hessians import DenseHessian
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
 
@@ -16,10 +18,17 @@ _MAX_NEWTON_STEPS = 500
 _MAX_PASSES = 6
 
 
+def _as_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str) -> tuple[Any, Parameter]:
+    if not is_sparse(matrix):
+        return as_rows(matrix, vector, matrix_name, vector_name)
+    matrix = SparseMatrix.of(matrix, matrix_name)
+    return matrix, as_sides(vector, matrix.shape, matrix_name, vector_name)
+
+
 class Polytope(Constraint):
     """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper for a vector x. Give any of the three.
 
-    The matrices may be SciPy sparse; they are stored dense. Redundant rows and equalities hidden
+    The matrices may be SciPy sparse, and `bj.sample` keeps them so. Redundant rows and equalities hidden
     among the inequalities are fine.
     """
 
@@ -36,9 +45,9 @@ class Polytope(Constraint):
         if all(part is None for part in (A, b, A_eq, b_eq, lower, upper)):
             raise ValueError("Polytope needs A and b, A_eq and b_eq, or bounds.")
         absent = None, None
-        self.A, self.b = absent if A is None and b is None else as_rows(A, b, "Polytope A", "Polytope b")
+        self.A, self.b = absent if A is None and b is None else _as_rows(A, b, "Polytope A", "Polytope b")
         self.A_eq, self.b_eq = (
-            absent if A_eq is None and b_eq is None else as_rows(A_eq, b_eq, "Polytope A_eq", "Polytope b_eq")
+            absent if A_eq is None and b_eq is None else _as_rows(A_eq, b_eq, "Polytope A_eq", "Polytope b_eq")
         )
         self.lower, self.upper = as_bounds(lower, upper, "Polytope")
         if A is not None and A_eq is not None and self.A.shape[1] != self.A_eq.shape[1]:
@@ -63,6 +72,7 @@ class Polytope(Constraint):
         rows, lowest, highest = [jnp.zeros((0, x.size), x.dtype)], [jnp.zeros(0, x.dtype)], [jnp.zeros(0, x.dtype)]
         for matrix, side, name in ((self.A, self.b, "A"), (self.A_eq, self.b_eq, "A_eq")):
             if matrix is not None:
+                matrix = matrix.to_jax(x.dtype) if isinstance(matrix, SparseMatrix) else matrix
                 rows.append(fit_columns(matrix, x, f"Polytope {name}"))
                 highest.append(jnp.asarray(side, x.dtype))
                 lowest.append(highest[-1] if name == "A_eq" else jnp.full_like(highest[-1], -jnp.inf))

@@ -79,6 +79,6 @@ def as_rows(constraint: Composition, position: PyTree) -> LinearSystem | None:
         return None
     total, first = LinearSystem.unconstrained(flat.size), 0
     for leaf in jax.tree.leaves(jax.eval_shape(Composition.image, constraint, position)):
-        system, part = as_linear_system([constraint.outer], leaf.shape), slice(first, first + leaf.size)
+        system, part = as_linear_system([constraint.outer], leaf.shape).to_dense(), slice(first, first + leaf.size)
         total, first = total.intersect(_substituted(system, found[0][part], found[1][part])), first + leaf.size
     return _with_singles_as_bounds(total)

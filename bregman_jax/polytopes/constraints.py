@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from bregman_jax._core.inputs import array_module, check_fits
-from bregman_jax.penalties import L1Ball, Penalty, Polytope, Simplex
-from bregman_jax.penalties.balls import Ball
+from bregman_jax._core.sparse import SparseMatrix
+from bregman_jax.penalties import L1Ball, L2Ball, Penalty, Polytope, Simplex
+from bregman_jax.penalties.balls import Ball, PolyhedralBall
 from bregman_jax.penalties.base import Bounds
-from bregman_jax.polytopes.system import LinearSystem
+from bregman_jax.polytopes.system import LinearSystem, solve_linear_program
 
 
 def bounds_of(box: Bounds | Polytope, shape: tuple[int, ...], dtype: Any = float) -> tuple[Any, Any]:
@@ -29,9 +30,13 @@ def fullness(balls: Sequence[Ball], points: Any) -> Any:
     xp = array_module(balls, points)
     largest = xp.zeros(points.shape[:-1], points.dtype)
     for ball in balls:
-        norms = xp.linalg.norm(points, 1 if isinstance(ball, L1Ball) else 2, axis=-1)
+        norms = ball.norms(points) if isinstance(ball, PolyhedralBall) else xp.linalg.norm(points, axis=-1)
         largest = xp.maximum(largest, norms / xp.asarray(ball.radius, points.dtype))
     return largest
+
+
+def _on_host(value: Any) -> Any:
+    return value.to_scipy() if isinstance(value, SparseMatrix) else np.asarray(value, float)
 
 
 def _one_system(constraint: Penalty, shape: tuple[int, ...]) -> LinearSystem:
@@ -40,7 +45,7 @@ def _one_system(constraint: Penalty, shape: tuple[int, ...]) -> LinearSystem:
     if isinstance(constraint, Bounds | Polytope):
         lower, upper = bounds_of(constraint, shape)
         system = system._replace(lower=lower.ravel(), upper=upper.ravel())
-    if isinstance(constraint, Ball):
+    if isinstance(constraint, L1Ball | L2Ball):
         # The bounding box changes nothing, but tells the rounding how large the set is.
         system = system._replace(lower=np.full(size, -float(constraint.radius)), upper=np.full(size, constraint.radius))
     if isinstance(constraint, Simplex):
@@ -48,7 +53,7 @@ def _one_system(constraint: Penalty, shape: tuple[int, ...]) -> LinearSystem:
         system = system._replace(A_eq=sums, b_eq=np.ones(len(sums)), lower=np.zeros(size), upper=np.ones(size))
     if isinstance(constraint, Polytope):
         given = {name: getattr(constraint, name) for name in ("A", "b", "A_eq", "b_eq")}
-        given = {name: np.asarray(value, float) for name, value in given.items() if value is not None}
+        given = {name: _on_host(value) for name, value in given.items() if value is not None}
         if given and constraint.shape != shape:
             raise ValueError(f"Polytope acts on shape {constraint.shape}, but the position has shape {shape}.")
         system = system._replace(**given)
@@ -61,12 +66,54 @@ def as_linear_system(constraints: Sequence[Penalty], shape: tuple[int, ...]) -> 
     return functools.reduce(LinearSystem.intersect, (_one_system(each, shape) for each in constraints), everything)
 
 
-def point_in_balls(system: LinearSystem, center: np.ndarray, basis: np.ndarray, balls: list[Ball]) -> np.ndarray:
-    """A point strictly inside both the polytope, whose centre and directions are given, and the balls."""
+def _least_polyhedral(system: LinearSystem, balls: list[PolyhedralBall]) -> Any:
+    """The linear program for the point of least fullness, as x = u − v with u, v ≥ 0."""
+    from scipy import sparse
+
+    size = len(system.lower)
+    identity = sparse.eye_array(size, format="csr")
+    split = sparse.hstack([identity, -identity, sparse.csr_array((size, 1))], format="csr")
+    slopes = [[*np.broadcast_arrays(*ball.slopes, np.zeros(size))[:2], -np.ravel(ball.radius)] for ball in balls]
+    rows = sparse.vstack(
+        [sparse.csr_array(system.A) @ split, sparse.csr_array(np.array([np.concatenate(x) for x in slopes]))]
+    )
+    ends = [np.r_[np.maximum(a, 0), np.maximum(-b, 0)] for a, b in (system[4:], system[4:][::-1])]
+    result = solve_linear_program(
+        np.r_[np.zeros(2 * size), 1],
+        A_ub=rows,
+        b_ub=np.r_[system.b, np.zeros(len(balls))],
+        A_eq=sparse.csr_array(system.A_eq) @ split,
+        b_eq=system.b_eq,
+        bounds=np.column_stack([np.r_[ends[0], 0], np.r_[ends[1], np.inf]]),
+    )
+    return (split @ result.x if result.success else np.full(size, np.nan)), result
+
+
+def tightened(system: LinearSystem, ball: PolyhedralBall) -> tuple[LinearSystem, np.ndarray]:
+    """The system with a row and bounds that the ball implies, which tell the rounding its size; and its least point."""
+    from scipy import sparse
+
+    (least, result), size = _least_polyhedral(system, [ball]), len(system.lower)
+    if not result.success:
+        raise ValueError(f"Could not find the least of a capped sum ({result.message}).")
+    rise, fall = np.broadcast_arrays(*ball.slopes, least)[:2]
+    # Of the planes that support the ball, the dual solution gives the one that cuts deepest.
+    row = np.clip(rise - ball.radius * (result.lower.marginals + result.upper.marginals)[:size], -fall, rise)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.stack([system.lower, np.clip(0, system.lower, system.upper), system.upper])
+        lowest = np.nanmin(np.maximum(rise * ends, -fall * ends), axis=0)
+        room = 1.01 * ball.radius - np.minimum(lowest, 0).sum()
+        lower, upper = np.where(fall > 0, -room / fall, -np.inf), np.where(rise > 0, room / rise, np.inf)
+    cut = {"A": sparse.csr_array(row[None]), "b": np.ravel(ball.radius) * (1 + 1e-4), "lower": lower, "upper": upper}
+    return system.intersect(LinearSystem.unconstrained(size)._replace(**cut)), least
+
+
+def _least_smooth(system: LinearSystem, center: np.ndarray, basis: np.ndarray, balls: list[Ball]) -> Any:
     from scipy.linalg import null_space
     from scipy.optimize import Bounds as ScipyBounds
     from scipy.optimize import LinearConstraint, minimize
 
+    system = system.to_dense()
     # With x = u − v and u, v ≥ 0, both norms are smooth; the last variable bounds the fullness.
     size, unit = len(center), min(float(ball.radius) for ball in balls)
     split = unit * np.column_stack([np.eye(size), -np.eye(size), np.zeros(size)])
@@ -77,17 +124,25 @@ def point_in_balls(system: LinearSystem, center: np.ndarray, basis: np.ndarray, 
     sides.append((np.eye(size)[is_bound], system.lower[is_bound], system.upper[is_bound]))
 
     def room(z: np.ndarray) -> list[float]:
-        sizes = [z[:-1].sum() if isinstance(ball, L1Ball) else np.linalg.norm(z[:-1]) for ball in balls]
+        u, v = np.split(z[:-1], 2)
+        sizes = [b.norms(u) + b.norms(-v) if isinstance(b, PolyhedralBall) else np.linalg.norm(z[:-1]) for b in balls]
         return [z[-1] - unit * norm / ball.radius for norm, ball in zip(sizes, balls, strict=True)]
 
     start = np.concatenate([np.maximum(center, 0) / unit, np.maximum(-center, 0) / unit, [fullness(balls, center)]])
     linear = [LinearConstraint(rows @ split, low, high) for rows, low, high in sides if len(rows)]
     constraints = [*linear, {"type": "ineq", "fun": room}]
     result = minimize(lambda z: z[-1], start, method="SLSQP", bounds=ScipyBounds(0, np.inf), constraints=constraints)
-    nearest = split @ result.x
+    return split @ result.x, result
+
+
+def point_in_balls(system: LinearSystem, center: np.ndarray, basis: np.ndarray, balls: list[Ball]) -> np.ndarray:
+    """A point strictly inside both the polytope, whose centre and directions are given, and the balls."""
+    flat = [ball for ball in balls if isinstance(ball, PolyhedralBall)]
+    is_linear = len(flat) == len(balls)
+    nearest, result = _least_polyhedral(system, flat) if is_linear else _least_smooth(system, center, basis, balls)
     least = fullness(balls, nearest)
-    if least >= 1 - 1e-6 and not result.success:
+    if not least < 1 - 1e-6 and not result.success:
         raise ValueError(f"Could not find a point inside both the ball and the linear constraints ({result.message}).")
     if least >= 1 - 1e-6:
         raise ValueError("The constraints are empty: the ball and the linear constraints share no interior point.")
-    return nearest + (center - nearest) * min(1, (1 - least) / 2 / fullness(balls, center - nearest))
+    return nearest + (center - nearest) * min(1, (1 - least) / 2 / max(fullness(balls, center - nearest), 1e-9))

@@ -11,6 +11,7 @@ from bregman_jax.polytopes.subspace import Restriction, Subspace
 from bregman_jax.polytopes.system import solve_linear_program
 
 _WELL_CONDITIONED = 1e-4  # a linear program can be trusted with singular values above this share of the largest
+_MANY_ROWS = 100
 
 
 def _loosening(rows: Any, equalities: Any, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +35,23 @@ def _faint(restriction: Restriction) -> np.ndarray:
     return restriction.right[:, restriction.singular < _WELL_CONDITIONED * restriction.singular.max(initial=0)]
 
 
+def _cancel(rows: Any, equalities: Any, restriction: Restriction) -> bool:
+    """Whether a positive combination of many rows is seen to vanish, which proves that none can be loosened."""
+    from scipy import sparse
+
+    varies = np.flatnonzero(np.isfinite(restriction.noise))
+    if len(varies) < _MANY_ROWS:
+        return False
+    columns, count = sparse.vstack([rows[varies], equalities]).T, equalities.shape[0]
+    bounds = [(1, None)] * len(varies) + [(None, None)] * count
+    cost = np.r_[np.ones(len(varies)), np.zeros(count)]
+    result = solve_linear_program(cost, A_eq=columns, b_eq=np.zeros(rows.shape[1]), bounds=bounds)
+    if not result.success:
+        return False
+    weights, left = result.x[: len(varies)] * restriction.noise[varies], restriction.left[varies]
+    return bool(np.all(np.abs(left @ (left.T @ weights)) < weights / 2))
+
+
 def way_in(rows: Any, equalities: Any, space: Subspace, held: Restriction) -> tuple[np.ndarray, np.ndarray]:
     """A direction in the equalities' `space` that loosens every row that can be, and the rows that cannot."""
     from scipy import sparse
@@ -53,7 +71,7 @@ def way_in(rows: Any, equalities: Any, space: Subspace, held: Restriction) -> tu
     for _ in range(rows.shape[0]):
         restriction = space.restricted(rows[np.flatnonzero(is_tight)])[1]
         lengths = np.linalg.norm(restriction.left, axis=1)
-        if not lengths.any():
+        if not lengths.any() or _cancel(rows[np.flatnonzero(is_tight)], equalities, restriction):
             break
         widened = restriction.left[lengths > 0] / lengths[lengths > 0, None]
         weights, is_loose = _loosening(widened, widened[:0], 1e3)

@@ -1,14 +1,18 @@
 """A polytope in well-rounded coordinates of its own dimension."""
 
-from typing import NamedTuple
+import hashlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bregman_jax.polytopes.feasibility import NEGLIGIBLE, Conflict, feasible_point
-from bregman_jax.polytopes.interior import way_in
-from bregman_jax.polytopes.rounding import analytic_center, is_bounded, needed_facets
-from bregman_jax.polytopes.subspace import Subspace, without_rounded_repeats
-from bregman_jax.polytopes.system import EPSILON, LinearSystem, Rows, scaled_rows
+from bregman_jax.polytopes.facets import MAX_FACETS_TO_PRUNE, is_bounded, needed_facets
+from bregman_jax.polytopes.feasibility import NEGLIGIBLE
+from bregman_jax.polytopes.hull import Hull, find_hull, stated_widths
+from bregman_jax.polytopes.rounding import covariance_ellipsoid, dikin_ellipsoid, inverse_of, row_lengths
+from bregman_jax.polytopes.subspace import without_rounded_repeats
+from bregman_jax.polytopes.system import EPSILON, LinearSystem, scaled_rows
+
+_MAX_ENTRIES_TO_COMPARE = 2**18
 
 
 class ReducedPolytope(NamedTuple):
@@ -20,7 +24,9 @@ class ReducedPolytope(NamedTuple):
 
     origin: np.ndarray
     basis: np.ndarray
+    free: np.ndarray
     inverse_basis: np.ndarray
+    """It takes the coordinates `free` of x − origin to y."""
     normals: np.ndarray
     offsets: np.ndarray
     center: np.ndarray
@@ -28,93 +34,98 @@ class ReducedPolytope(NamedTuple):
     is_bounded: bool
 
 
-class _Interior(NamedTuple):
-    origin: np.ndarray
-    inward: np.ndarray
-    """The move from the origin to a point strictly inside the facets."""
-    space: Subspace
-    facets: Rows
-    offsets: np.ndarray
+def _coordinates(hull: Hull, weights: np.ndarray, axes: np.ndarray | None = None) -> tuple[np.ndarray, Any, Any]:
+    """Free coordinates of z, chosen by a pivoted QR of the weighted axes; the basis that moves each; the normals."""
+    from scipy import sparse
+
+    if hull.space is None:
+        return np.arange(len(hull.kept)), sparse.eye_array(len(hull.kept), format="csr"), hull.normals
+    free, basis = hull.space.in_echelon_form((hull.space.basis if axes is None else axes) * weights[:, None])
+    normals = hull.normals @ basis
+    is_real = np.abs(normals) > 4 * EPSILON * (abs(hull.normals) @ np.abs(basis))
+    return free, sparse.csr_array(basis), sparse.csr_array(np.where(is_real, normals, 0))
 
 
-def _interior(rows: Rows) -> tuple[_Interior, list[Conflict]]:
-    equalities = rows.matrix[np.flatnonzero(rows.is_equality)]
-    space, held = Subspace.whole(len(rows.units)).restricted(equalities)
-    origin, rows, conflicts = feasible_point(rows)
-    is_touched = ~rows.is_equality & (rows.slack(origin) <= rows.rounding(origin))
-    direction, is_tight = np.zeros(len(origin)), is_touched.copy()
-    if is_touched.any():
-        direction, is_tight[is_touched] = way_in(rows.matrix[np.flatnonzero(is_touched)], equalities, space, held)
-    space = space.restricted(rows.matrix[np.flatnonzero(is_tight)])[0]
-    facets = rows.take(~rows.is_equality & ~is_tight & space.varies(rows.matrix))
-    offsets, rates = np.maximum(facets.slack(origin), 0), facets.matrix @ direction
-    lengths = offsets[rates > 0] / rates[rates > 0] / 2
-    length = min(lengths.min(initial=np.inf), max(1, np.abs(origin).max()) / max(np.abs(direction).max(), EPSILON))
-    return _Interior(origin, length * direction, space, facets, offsets), conflicts
+def _way_back(origin: np.ndarray, basis: np.ndarray, center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates of x whose rounding disturbs y least, and the inverse of their rows of the basis."""
+    from scipy.linalg import lapack
+
+    sizes = np.abs(origin) + np.abs(basis) @ (np.abs(center) + 1)
+    sizes, order = np.where(sizes > 0, sizes, 1), np.arange(len(basis))
+    for row, other in enumerate(lapack.dgetrf(np.divide(basis, sizes[:, None], order="F"), overwrite_a=True)[1]):
+        order[[row, other]] = order[[other, row]]
+    free = order[: basis.shape[1]]
+    return free, np.linalg.inv(basis[free] / sizes[free, None]) / sizes[free]
 
 
-def _stated_widths(interior: _Interior) -> np.ndarray:
-    """The distance between each coordinate's own two bounds."""
-    singles = np.flatnonzero(np.diff(interior.facets.matrix.indptr) == 1)
-    entries, reach = interior.facets.matrix[singles].tocoo(), np.full((2, len(interior.origin)), np.inf)
-    distances = interior.offsets[singles][entries.row] / np.abs(entries.data)
-    np.minimum.at(reach, ((entries.data > 0).astype(int), entries.col), distances)
-    return reach.sum(axis=0)
+def _rounded(hull: Hull, units: np.ndarray) -> ReducedPolytope:
+    from scipy import sparse
 
-
-def _normals(facets: Rows, basis: np.ndarray) -> np.ndarray:
-    normals = facets.matrix @ basis
-    return np.where(np.abs(normals) > 4 * EPSILON * (abs(facets.matrix) @ np.abs(basis)), normals, 0)
-
-
-def _rounded(interior: _Interior, units: np.ndarray) -> ReducedPolytope:
-    from scipy.linalg import solve_triangular
-
-    origin, inward, space, facets, offsets = interior
-    ranks = np.unique(_stated_widths(interior), return_inverse=True)[1]
-    free, basis = space.in_echelon_form(space.basis * 1e3 ** -(ranks / max(ranks.max(), 1))[:, None])
-    normals = _normals(facets, basis)
-    slack = offsets - normals @ inward[free]
+    offsets, ranks = hull.offsets, np.unique(stated_widths(hull.normals, hull.offsets), return_inverse=True)[1]
+    free, basis, normals = _coordinates(hull, 1e3 ** -(ranks / max(ranks.max(), 1)))
+    slack = offsets - normals @ hull.inward[free]
     if np.any(slack <= 0):
         raise ValueError("The polytope is too thin for float64. State its near-equalities as A_eq and b_eq.")
     bounded = is_bounded(normals, slack)
-    move, slack, factor = analytic_center(normals, slack, bounded)
-    center, axes = basis @ (inward[free] + move), solve_triangular(factor, basis.T, trans="T").T
+    center, factor, slack = dikin_ellipsoid(normals, hull.inward[free], slack, bounded)
 
     # Now that the widths are known, choose the free coordinates again and put the narrowest last.
+    center, axes = basis @ center, basis @ inverse_of(factor)
     widths = np.linalg.norm(axes, axis=1)
-    free, basis = space.in_echelon_form(axes / np.where(widths > 0, widths, 1)[:, None])
+    free, basis, normals = _coordinates(hull, 1 / np.where(widths > 0, widths, 1), axes)
     order = np.argsort(-widths[free], kind="stable")
-    free, basis = free[order], basis[:, order]
-    normals, center = _normals(facets, basis), center[free]
-    if np.all(offsets > normals @ center):
-        slack = offsets - normals @ center
-    for is_pruned in (False, True):
-        move, slack, factor = analytic_center(normals, slack, bounded)
-        center, white = center + move, solve_triangular(factor, normals.T, trans="T").T
-        lengths = np.linalg.norm(white, axis=1)
-        # On an unbounded set, a facet that the linear program cannot tell from redundant still cuts off a wedge.
-        if is_pruned or not bounded:
-            break
-        keep = needed_facets(white / lengths[:, None], slack / lengths)
-        normals, offsets, slack = normals[keep], offsets[keep], slack[keep]
-    inverse_basis = np.zeros((len(free), len(origin)))
-    inverse_basis[:, free] = factor / units[free]
-    basis = units[:, None] * solve_triangular(factor, basis.T, trans="T").T
+    free, basis, normals = free[order], basis[:, order], normals[:, order]
+    if np.all(offsets > normals @ center[free]):
+        slack = offsets - normals @ center[free]
+    ellipsoid = dikin_ellipsoid(normals, center[free], slack, bounded)
+    # On an unbounded set, a facet that a linear program cannot tell from redundant still cuts off a wedge.
+    if bounded:
+        axes = inverse_of(ellipsoid.factor)
+        lengths = row_lengths(normals, axes)
+        # Dikin's ellipsoid, blown up by the number of facets, contains the polytope.
+        keep = np.flatnonzero(ellipsoid.slack < 1.1 * len(lengths) * lengths)
+        if len(keep) <= MAX_FACETS_TO_PRUNE or len(keep) * len(free) <= _MAX_ENTRIES_TO_COMPARE:
+            keep = keep[needed_facets(normals[keep] @ axes / lengths[keep, None], (ellipsoid.slack / lengths)[keep])]
+        normals, offsets = normals[keep], offsets[keep]
+        ellipsoid = covariance_ellipsoid(normals, ellipsoid._replace(slack=ellipsoid.slack[keep]))
+
+    axes, center = inverse_of(ellipsoid.factor), ellipsoid.factor @ ellipsoid.center
+    lengths = row_lengths(normals, axes)
+    origin, basis = units * hull.origin, sparse.diags_array(units) @ hull.lift @ basis @ axes
+    normals = sparse.diags_array(1 / lengths) @ normals @ axes
     return ReducedPolytope(
-        units * origin, basis, inverse_basis, white / lengths[:, None], offsets / lengths, factor @ center, bounded
+        origin, basis, *_way_back(origin, basis, center), normals, offsets / lengths, center, bounded
     )
 
 
-def reduce_polytope(system: LinearSystem) -> ReducedPolytope:
-    """Eliminate stated and hidden equalities, drop redundant rows, and round what is left."""
+def _reduce(system: LinearSystem) -> ReducedPolytope:
     rows = without_rounded_repeats(scaled_rows(system))
-    interior, conflicts = _interior(rows)
-    if interior.space.basis.shape[1] == 0:
-        single = f"The polytope is the single point {interior.origin * rows.units}, so there is nothing to sample."
+    hull, conflicts = find_hull(rows)
+    if (len(hull.kept) if hull.space is None else hull.space.basis.shape[1]) == 0:
+        single = f"The polytope is the single point {hull.origin * rows.units}, so there is nothing to sample."
         raise ValueError(conflicts[0].message if conflicts else single)
-    polytope = _rounded(interior, rows.units)
+    polytope = _rounded(hull, rows.units)
     for conflict in conflicts:
         if conflict.violation > 10 * NEGLIGIBLE * (np.linalg.norm(polytope.basis, axis=1) / rows.units).max():
             raise ValueError(conflict.message)
+    return polytope
+
+
+_LAST: dict[bytes, ReducedPolytope] = {}
+
+
+def reduce_polytope(system: LinearSystem) -> ReducedPolytope:
+    """Eliminate stated and hidden equalities, drop redundant rows, and round what is left.
+
+    The last result is kept, so that further runs on the same polytope start at once.
+    """
+    from scipy import sparse
+
+    digest = hashlib.sha256()
+    for part in (sparse.coo_array(x.reshape(1, -1) if x.ndim == 1 else x).tocsr().sorted_indices() for x in system):
+        digest.update(np.r_[part.shape, part.data, part.indices, part.indptr].tobytes())
+    key = digest.digest()
+    if (polytope := _LAST.get(key)) is None:
+        _LAST.clear()
+        polytope = _LAST[key] = _reduce(system)
     return polytope

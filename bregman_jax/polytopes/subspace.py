@@ -52,7 +52,7 @@ class Subspace(NamedTuple):
         noise = np.where(varies, self.noise(rows), np.inf)
         if not varies.any():
             return self, Restriction(noise, np.zeros((len(noise), 0)), np.zeros(0), self.error[:, :0])
-        matrix = (rows @ self.basis)[varies] / noise[varies, None]
+        matrix = rows[np.flatnonzero(varies)] @ self.basis / noise[varies, None]
         try:
             some_left, singular, right = svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
         except np.linalg.LinAlgError:

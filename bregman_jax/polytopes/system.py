@@ -1,18 +1,22 @@
 """Linear constraints, as they are stated and in the units that suit computation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from bregman_jax._core.conversion import is_sparse
+from bregman_jax._core.sparse import dense
 
 EPSILON = float(np.finfo(np.float64).eps)
 
 
 class LinearSystem(NamedTuple):
-    """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, in float64."""
+    """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, in float64. The matrices may be SciPy's sparse ones."""
 
-    A: np.ndarray
+    A: Any
     b: np.ndarray
-    A_eq: np.ndarray
+    A_eq: Any
     b_eq: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
@@ -22,13 +26,23 @@ class LinearSystem(NamedTuple):
         rows, sides = np.zeros((0, size)), np.zeros(0)
         return cls(rows, sides, rows, sides, np.full(size, -np.inf), np.full(size, np.inf))
 
+    def to_dense(self) -> "LinearSystem":
+        return LinearSystem(*map(dense, self))
+
     def touches(self, coordinates: np.ndarray) -> bool:
         """Whether it constrains any of those that are marked."""
         is_bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
         return bool(self.A[:, coordinates].any() or self.A_eq[:, coordinates].any() or is_bounded[coordinates].any())
 
     def intersect(self, other: "LinearSystem") -> "LinearSystem":
-        A, b, A_eq, b_eq = (np.concatenate(pair) for pair in zip(self[:4], other[:4], strict=True))
+        from scipy import sparse
+
+        A, b, A_eq, b_eq = (
+            sparse.vstack(list(map(sparse.csr_array, pair)), format="csr")
+            if any(map(is_sparse, pair))
+            else np.concatenate(pair)
+            for pair in zip(self[:4], other[:4], strict=True)
+        )
         return LinearSystem(A, b, A_eq, b_eq, np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
 
@@ -78,19 +92,19 @@ def _units(matrix: Any) -> np.ndarray:
     return 2.0 ** np.round(lsqr(design, -np.log2(np.abs(entries.data)), iter_lim=1000)[0][num_rows:])
 
 
-def scaled_rows(system: LinearSystem) -> Rows:
-    """Stack and scale the constraints."""
+def scaled_rows(system: LinearSystem, names: Callable[[str, int], str] = "{}[{}]".format) -> Rows:
+    """Stack and scale the constraints. `names` takes the field of the system and an index into it."""
     from scipy import sparse
 
     identity = sparse.eye_array(len(system.lower), format="csr")
     is_fixed = system.lower == system.upper
     fixed, lower, upper = map(np.flatnonzero, (is_fixed, *(np.isfinite(ends) & ~is_fixed for ends in system[4:])))
     blocks: list[tuple[str, Any, np.ndarray, Any, bool]] = [
-        ("A_eq[{}]", system.A_eq, system.b_eq, range(len(system.b_eq)), True),
-        ("lower[{0}] = upper[{0}]", identity[fixed], system.lower[fixed], fixed, True),
-        ("A[{}]", system.A, system.b, range(len(system.b)), False),
-        ("lower[{}]", -identity[lower], -system.lower[lower], lower, False),
-        ("upper[{}]", identity[upper], system.upper[upper], upper, False),
+        ("A_eq", system.A_eq, system.b_eq, range(len(system.b_eq)), True),
+        ("lower = upper", identity[fixed], system.lower[fixed], fixed, True),
+        ("A", system.A, system.b, range(len(system.b)), False),
+        ("lower", -identity[lower], -system.lower[lower], lower, False),
+        ("upper", identity[upper], system.upper[upper], upper, False),
     ]
     matrix = sparse.vstack([sparse.csr_array(block[1]) for block in blocks], format="csr")
     units = _units(matrix)
@@ -103,7 +117,7 @@ def scaled_rows(system: LinearSystem) -> Rows:
         np.concatenate([np.full(len(block[2]), block[4]) for block in blocks]),
         units,
         lengths,
-        np.array([block[0].format(index) for block in blocks for index in block[3]]),
+        np.array([names(block[0], index) for block in blocks for index in block[3]]),
     )
 
 

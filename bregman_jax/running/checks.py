@@ -17,7 +17,7 @@ from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.running.compilation import compiled_quickly
 from bregman_jax.running.moments import Moments
 
-_FEWEST_DRAWS = 50
+FEWEST_DRAWS = 50
 
 
 def about_warmup(tuning: warmup.Tuning) -> Findings:
@@ -66,7 +66,7 @@ def about_draws(
     is_exact: bool, state: Any, draws: PyTree, info: Any, moments: Moments, limits: tuple[Any, ...], num_draws: int
 ) -> Findings:
     """Signs that the draws are not what they seem. `Result.summary` looks harder."""
-    if num_draws < _FEWEST_DRAWS:
+    if num_draws < FEWEST_DRAWS:
         return {}
     xp, (lowest, highest, rounding) = array_module(state, moments), limits
     spread, is_free = xp.sqrt(flatten(moments.variance)), lowest < highest

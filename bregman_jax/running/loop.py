@@ -155,8 +155,8 @@ def advance(
 
         if learning is not None:
             # Recording always is cheaper than a conditional, which would copy the ring.
-            pace, forces = learning.pace, jax.vmap(kernel.mean_force)(state)
-            ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), state.dual, forces, info)
+            pace = learning.pace
+            ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), kernel, state, info)
             pace = cond(is_tuning, lambda: warmup.observe(pace, info, mean_over_chains), pace)
             learning = Learning(pace, ring)
         values = {"position": state.position, "info": info}

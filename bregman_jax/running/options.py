@@ -11,7 +11,8 @@ import numpy as np
 
 from bregman_jax._core.functions import Function, is_traced
 from bregman_jax._core.inputs import PyTree, array_module, as_count, as_parameter, as_position, is_concrete
-from bregman_jax._core.trees import num_bytes
+from bregman_jax._core.memory import memory_bytes
+from bregman_jax._core.trees import num_bytes, total_size
 from bregman_jax.kernels.noise import key_words
 from bregman_jax.running.loop import NEVER
 
@@ -73,9 +74,12 @@ def _is_list_of_starts(given: PyTree) -> bool:
 
 
 def resolve_start(
-    initial_position: PyTree, initial_positions: PyTree, state: Any, num_chains: Any, default: int
+    initial_position: PyTree, initial_positions: PyTree, state: Any, num_chains: Any, default: Callable[[int], int]
 ) -> Start:
-    """Turn whichever of the three ways to start was used into one start for each chain."""
+    """Turn whichever of the three ways to start was used into one start for each chain.
+
+    `default` gives the number of chains for a position of some size.
+    """
     if sum(given is not None for given in (initial_position, initial_positions, state)) != 1:
         raise ValueError("Give exactly one of initial_position, initial_positions (one for each chain) and state.")
     num_chains = None if num_chains is None else as_count(num_chains, "num_chains")
@@ -83,7 +87,7 @@ def resolve_start(
         if hasattr(initial_position, "position") and hasattr(initial_position, "dual"):
             raise TypeError("initial_position is a kernel's state; pass it as state=.")
         position = as_position(initial_position, "initial_position")
-        return Start(_repeated(_on_host(position), num_chains or default), labelled=position)
+        return Start(_repeated(_on_host(position), num_chains or default(total_size(position))), labelled=position)
     name, first_step = "initial_positions", 0
     if state is not None:
         if not all(hasattr(state, field) for field in ("position", "dual", "count")):
@@ -116,14 +120,12 @@ def _as_statistics(statistics: Any) -> Function | None:
     return None if statistics is None else Function(statistics, "statistics")
 
 
-def _memory_bytes() -> float:
-    limits = [float("inf")]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container_limit, os.R_OK) and container_limit.read_text().strip().isdigit():
-        limits.append(int(container_limit.read_text()))
-    return min(limits)
+def as_folder(checkpoint: Any) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}.")
+    if "://" in str(checkpoint):
+        raise ValueError(f"checkpoint must be a folder on a mounted file system, not a URL; got {checkpoint!r}.")
+    return Path(checkpoint).expanduser().resolve()
 
 
 def resolve_options(
@@ -148,10 +150,6 @@ def resolve_options(
     for name, is_given in (("progress=True", progress), ("checkpoint=", checkpoint is not None)):
         if traced and is_given:
             raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or another transformation.")
-    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a folder; got {checkpoint!r}.")
-    if checkpoint is not None and "://" in str(checkpoint):
-        raise ValueError(f"checkpoint must be a folder on a mounted file system, not a URL; got {checkpoint!r}.")
     options = Options(
         words,
         num_draws,
@@ -160,16 +158,16 @@ def resolve_options(
         bool(keep_draws),
         statistics,
         None if progress is None else bool(progress),
-        None if checkpoint is None else Path(checkpoint).expanduser().resolve(),
+        None if checkpoint is None else as_folder(checkpoint),
         float(as_parameter(checkpoint_interval, "checkpoint_interval", sign="non-negative", ndim=0)),
         devices,
         traced,
         time.monotonic(),
     )
     needed = num_draws * (num_bytes(start.positions) + _INFO_BYTES * start.num_chains)
-    if keep_draws and needed > 0.8 * _memory_bytes():
+    if keep_draws and needed > 0.8 * memory_bytes():
         raise ValueError(
-            f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {_memory_bytes() / 2**30:,.0f}. "
+            f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {memory_bytes() / 2**30:,.0f}. "
             "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
         )
     first_step = int(start.first_step) if is_concrete(start.first_step) else 0

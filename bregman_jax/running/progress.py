@@ -1,12 +1,17 @@
 """The progress bar, and the hint that comes with it."""
 
+import contextlib
+import functools
 import os
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
 from tqdm import tqdm
+
+from bregman_jax._core.stages import reported_to
 
 _QUIET_SECONDS = 3.0
 
@@ -21,14 +26,28 @@ def _num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _due_at(is_wanted: bool | None, began: float) -> float:
+    is_shown = _is_watched() if is_wanted is None else is_wanted
+    return began + (0 if is_wanted else _QUIET_SECONDS) if is_shown else float("inf")
+
+
+@contextlib.contextmanager
+def showing_set_up(is_wanted: bool | None, began: float) -> Iterator[None]:
+    """A line that says what set-up is doing, shown under the same rule as the bar."""
+    due = _due_at(is_wanted, began)
+    with contextlib.ExitStack() as stack:
+        line = functools.cache(lambda: stack.enter_context(tqdm(bar_format="Set-up: {desc} [{elapsed}]", leave=False)))
+        with reported_to(lambda activity: line().set_description_str(activity) if time.monotonic() >= due else None):
+            yield
+
+
 class ProgressBar:
     """Shown from the start if `is_wanted`; if that is None, once a call that someone watches has taken a while."""
 
     has_hinted: ClassVar[bool] = False
 
     def __init__(self, is_wanted: bool | None, began: float, num_chains: int) -> None:
-        is_shown = _is_watched() if is_wanted is None else is_wanted
-        self._due = began + (0 if is_wanted else _QUIET_SECONDS) if is_shown else float("inf")
+        self._due = _due_at(is_wanted, began)
         self._num_chains, self._num_steps = num_chains, 0
         self._bar: Any = None
 

@@ -78,7 +78,7 @@ def run(
             f"kernel must be a kernel such as bj.bmumla(...); got {type(kernel).__name__}. "
             "To pass a potential_fn and a penalty, use bj.sample."
         )
-    start = resolve_start(initial_position, initial_positions, state, num_chains, default=1)
+    start = resolve_start(initial_position, initial_positions, state, num_chains, default=lambda size: 1)
     kernel = kernel.current()
     kernel.check_fit(start.labelled)
     options = resolve_options(

@@ -15,7 +15,7 @@ from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.adaptation.schedule import MIN_ITERATIONS, Schedule
 from bregman_jax.adaptation.target import Beginning, Target, arrange, unknown_start
-from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
+from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms, stored_num_chains
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
 from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
@@ -26,17 +26,33 @@ from bregman_jax.penalties.placement import model_labels, separate, without_mode
 from bregman_jax.running import traced
 from bregman_jax.running.devices import SHARED, Placement, off_mesh, on_mesh, own_settings
 from bregman_jax.running.job import Job, Warming
-from bregman_jax.running.options import Options, Start, resolve_options, resolve_start
+from bregman_jax.running.options import Options, Start, as_folder, resolve_options, resolve_start
+from bregman_jax.running.progress import showing_set_up
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import warn_of_concerns
 
-_DEFAULT_NUM_CHAINS = 32
+_MAX_DEFAULT_CHAINS, _MIN_DEFAULT_CHAINS = 32, 4
+_COORDINATES_IN_ALL = 2**17
 
 
-def _resolve_start(penalty: PyTree, position: PyTree, positions: PyTree, state: Any, num_chains: int | None) -> Start:
+def default_num_chains(size: int) -> int:
+    """Many chains cost little until they fill a processor's vector units and caches."""
+    return int(
+        np.clip(2 ** (_COORDINATES_IN_ALL // max(size, 1)).bit_length() // 2, _MIN_DEFAULT_CHAINS, _MAX_DEFAULT_CHAINS)
+    )
+
+
+def _resolve_start(
+    penalty: PyTree, position: PyTree, positions: PyTree, state: Any, num_chains: int | None, checkpoint: Any = None
+) -> Start:
+    def default(size: int) -> int:
+        usual = default_num_chains(size)
+        is_old_default = checkpoint is not None and stored_num_chains(as_folder(checkpoint)) == _MAX_DEFAULT_CHAINS
+        return _MAX_DEFAULT_CHAINS if is_old_default else usual
+
     if position is None and positions is None and state is None:
-        return resolve_start(unknown_start(penalty), None, None, num_chains, _DEFAULT_NUM_CHAINS)
-    start = resolve_start(position, positions, state, num_chains, _DEFAULT_NUM_CHAINS)
+        return resolve_start(unknown_start(penalty), None, None, num_chains, default)
+    start = resolve_start(position, positions, state, num_chains, default)
     if is_concrete(start.positions):
         leaves = jax.tree.leaves(start.positions)
         is_finite = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
@@ -97,7 +113,8 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
     # Traced on the mesh, so that the loop can reuse the trace. A stored count keeps the choices that it led to.
     flops = _gradient_flops(on_mesh(Potential.value_and_grad, placement.mesh, SHARED, SHARED), request.potential, start)
     flops = progress.get("gradient_flops", flops)
-    target, beginning, schedule = request.set_up(start, flops)
+    with showing_set_up(placement.is_leader and options.progress, options.began):
+        target, beginning, schedule = request.set_up(start, flops)
     tuning = adaptation.init(target, schedule, beginning, request.target_acceptance)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
     return Job(Warming(request.potential, target, schedule, tuning, flops), start, options, placement, store).execute()
@@ -152,7 +169,7 @@ def sample(
         penalty: a penalty for every leaf, a matching pytree of penalties and `None`, or `None`.
         initial_position: an array or a pytree. A start on or outside a constraint is moved inside.
             It may be left out if a `Polytope` tells the shape.
-        num_chains: by default 32.
+        num_chains: by default 32, and fewer beyond 4,096 coordinates, down to four.
         num_warmup: the tuning iterations, at least 50. By default warm-up goes on until it has converged, which
             usually takes about 100 iterations of 32 chains, or 300 of four.
         mirror: `None` to choose the geometry; `"hypentropy"` to use that map on unconstrained leaves and
@@ -168,7 +185,7 @@ def sample(
     result = _tune_and_run(
         key,
         _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup),
-        _resolve_start(penalty, initial_position, initial_positions, state, num_chains),
+        _resolve_start(penalty, initial_position, initial_positions, state, num_chains, checkpoint),
         num_draws=as_count(num_draws, "num_draws"),
         thin=thin,
         keep_draws=keep_draws,

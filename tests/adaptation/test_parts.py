@@ -48,7 +48,7 @@ def test_trajectory_search_finds_the_quarter_period_of_a_gaussian():
     factors = np.asarray(trajectory_length.candidate(np.arange(120) % trajectory_length.NUM_CANDIDATES))
     for angle in factors * np.pi / 2:
         values.append(np.cos(angle) * values[-1] + np.sin(angle) * rng.normal(size=(64, 10)))
-    found = trajectory_length.update(1.0, jnp.asarray(values[1:]), 1 + factors)
+    found = trajectory_length.update(1.0, jnp.asarray(values[1:]), 1 + factors)[0]
     assert 0.7 < found / trajectory_length.LAG_ALLOWANCE < 1.2
 
 

@@ -75,7 +75,7 @@ def test_a_friendly_target_takes_one_unrefined_path_for_each_draw():
 
 
 def test_a_region_of_nan_does_not_drive_the_step_to_zero():
-    with pytest.warns(RuntimeWarning, match=r"serious.*x\[1\] is high|x\[1\].*float64"):
+    with pytest.warns(RuntimeWarning, match="part of the target.*Declare any constraint"):
         result = bj.sample(KEY, lambda x: half_square(x) + 0 * jnp.sqrt(0.8 - x[1]), None, np.zeros(2), num_draws=3000)
     assert result.info.num_integration_steps.mean() < 20
     assert_mean(result.draws, [0, stats.truncnorm(-np.inf, 0.8).mean()])

@@ -8,6 +8,7 @@ import pytest
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
+from bregman_jax.kernels.facet_table import tabulate
 from tests.checks import KEY, SEED, SHARP, SIGMAS, assert_independent_mean, half_square
 
 ROWS, SIDES = np.array([[1.0, 2, 0], [-1, 1, 3], [0, -4, -1]]), np.array([1.0, 1.5, 2])
@@ -49,7 +50,10 @@ def test_reflecting_steps_leave_the_target_invariant(name):
     kernel, _ = bj.warmup(KEY, potential, p.L1(0.5) + constraint, np.zeros(3), num_chains=8)
     # A metric that is far from the identity, and long steps: a wrong normal or a missed wall would show.
     metric = dataclasses.replace(kernel.metric, scale=kernel.metric.scale * np.geomspace(0.5, 2, 3 - (name == "plane")))
-    kernel = dataclasses.replace(kernel, metric=metric, step_size=np.array(1.0), num_steps=np.array(3.0))
+    table = kernel.facet_table and tabulate(kernel.walls, metric)
+    kernel = dataclasses.replace(
+        kernel, metric=metric, facet_table=table, step_size=np.array(1.0), num_steps=np.array(3.0)
+    )
 
     def three_steps(key, position):
         return jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(position), jax.random.split(key, 3))

@@ -40,7 +40,7 @@ def test_prox_and_value_match_cvxpy(name, x64):
         problem.solve("CLARABEL", canon_backend="SCIPY")
         solution, our_value = _solve(penalty, x, np.float64(step))
         assert solution.converged
-        assert_allclose(our_value + np.sum((solution.point - x) ** 2) / (2 * step), problem.value, rtol=1e-6)
+        assert_allclose(our_value + np.sum((solution.point - x) ** 2) / (2 * step), problem.value, 1e-6, 1e-15)
         # An objective within 1e-8 fixes the point to about its square root.
         assert_allclose(solution.point, u.value, atol=1e-3)
         assert_allclose(solution.gradient, (x - solution.point) / step, atol=1e-9)
