@@ -19,7 +19,10 @@ def ours(target: Target) -> peers.Sampler:
         key = jax.random.key(seed)
         kernel, state = bj.warmup(key, target.potential, target.penalty(), target.start)
         state = bj.run(key, kernel, state=state, num_draws=50).state
-        result, seconds = timed(lambda: bj.run(key, kernel, state=state))
+        # Long enough that the tens of milliseconds which any call takes do not count; the peers' calls take seconds.
+        seconds = timed(lambda: bj.run(key, kernel, state=state))[1]
+        num_draws = int(np.clip(400 / seconds, 1000, 4000))
+        result, seconds = timed(lambda: bj.run(key, kernel, state=state, num_draws=num_draws))
         return Run(result.draws, seconds, float(result.info.num_integration_steps.sum()))
 
     return sample

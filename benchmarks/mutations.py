@@ -27,8 +27,8 @@ MUTATIONS = [
     Mutation(
         "dropped Jacobian term",
         "kernels/metropolis.py",
-        "self.geometry.log_det(position, end.state.dual) + end.extra_energy",
-        "end.extra_energy",
+        " + (new.log_det - old.log_det)",
+        "",
         "tests/kernels/test_exact.py -k hmc-Entropy",
     ),
     Mutation(
@@ -96,10 +96,38 @@ MUTATIONS = [
     ),
     Mutation(
         "reflection that ignores the metric",
-        "kernels/reflection.py",
-        "return metric.whiten(jnp.pad(",
-        "return jnp.asarray(jnp.pad(",
+        "kernels/facet_table.py",
+        "metric.whiten(wall.padded(normal, size))",
+        "wall.padded(normal, size)",
         "tests/kernels/test_reflection.py -k facets",
+    ),
+    Mutation(
+        "a bounce that forgets when it came",
+        "kernels/reflection.py",
+        "impulse * elapsed",
+        "impulse * rally.elapsed",
+        "tests/kernels/test_reflection.py -k facets",
+    ),
+    Mutation(
+        "a ball that is looked for only between bounces off facets",
+        "kernels/reflection.py",
+        "v - impulse * row(directions, facet)",
+        "v",
+        "tests/kernels/test_reflection.py -k both",
+    ),
+    Mutation(
+        "a refined path that is not tried backwards",
+        "kernels/hmc.py",
+        "is_reversible & inside(",
+        "inside(",
+        "tests/adaptation/test_varying_curvature.py -k invariant",
+    ),
+    Mutation(
+        "a move along a funnel without its Jacobian",
+        "kernels/rescaling.py",
+        "-time * funnel.rate.sum()",
+        "0 * time",
+        "tests/adaptation/test_varying_curvature.py -k invariant",
     ),
     Mutation(
         "a box's Jacobian forgets the upper bound",

@@ -1,6 +1,7 @@
 """How the constraints on one leaf are kept: by a mirror map, by walls, or both. Bounds and radii may be traced."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,12 +22,15 @@ from bregman_jax.penalties.balls import Ball
 from bregman_jax.penalties.base import Bounds
 from bregman_jax.penalties.circle import Circle
 from bregman_jax.penalties.support import Support
+from bregman_jax.polytopes.affine import as_gaussian
 from bregman_jax.polytopes.constraints import as_linear_system, bounds_of, fullness, point_in_balls
 from bregman_jax.polytopes.facets import opposites
 from bregman_jax.polytopes.reduction import reduce_polytope
 
+Gradient = Callable[[jax.Array], jax.Array] | None
 HANDLED_CONSTRAINTS = (Bounds, Simplex, Polytope, Ball, Circle)
 _INSET = 0.01  # how far a start on the boundary is moved in, as a fraction of the set's size
+_FURTHEST_START = 4.0  # in standard deviations
 _MAX_PROJECTIONS = 20_000
 
 
@@ -54,10 +58,15 @@ class Entry:
     """The dual points of the starts, if they hold more digits than the starts."""
     is_rounded: bool = False
     """Whether a uniform point has about the identity as its covariance."""
+    has_potential: bool = False
+    """Whether the same holds under the potential."""
 
 
-def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry]:
-    """Pick the geometry for a leaf. `starts` has a leading chain axis; NaN there means no start was given."""
+def confine(constraints: list[Penalty], starts: Any, gradient: Gradient = None) -> tuple[Confinement, Entry]:
+    """Pick the geometry for a leaf. `starts` has a leading chain axis; NaN there means no start was given.
+
+    `gradient` is that of the potential on the flattened leaf, if the leaf is the whole position.
+    """
     shape = starts.shape[1:]
     if not constraints:
         return Confinement(shape), Entry(starts)
@@ -75,7 +84,7 @@ def confine(constraints: list[Penalty], starts: Any) -> tuple[Confinement, Entry
     if len(balls) == len(constraints):
         return _in_balls(balls, starts)
     with full_precision(), jax.numpy_rank_promotion("allow"):
-        return _in_polytope(constraints, balls, starts)
+        return _in_polytope(constraints, balls, starts, gradient)
 
 
 def emptied(starts: Any) -> tuple[Confinement, Entry]:
@@ -144,7 +153,9 @@ def _as_facets(normals: np.ndarray, offsets: Any, dtype: Any) -> Facets:
     return Facets(0, normals.shape[1], normals[first].astype(dtype), offsets[first], floors)
 
 
-def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> tuple[Confinement, Entry]:
+def _in_polytope(
+    constraints: list[Penalty], balls: list[Ball], starts: Any, gradient: Gradient
+) -> tuple[Confinement, Entry]:
     shape, traced = starts.shape[1:], [constraint for constraint in constraints if not is_concrete(constraint)]
     if any(isinstance(constraint, Polytope) for constraint in traced):
         raise TypeError(
@@ -152,9 +163,15 @@ def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> 
             "and close over it, rather than passing it to the transformed function. A Box added to it may be traced."
         )
     system = as_linear_system([constraint for constraint in constraints if is_concrete(constraint)], shape)
-    origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded = reduce_polytope(system)
+    is_alone = not (balls or traced)
+    gaussian = (
+        as_gaussian(gradient, jax.ShapeDtypeStruct(system.lower.shape, starts.dtype)) if gradient and is_alone else None
+    )
+    origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded, has_gaussian = reduce_polytope(
+        system, gaussian
+    )
     center, size = origin + basis @ anchor, basis.shape[1]
-    if is_bounded:
+    if is_bounded and not has_gaussian:
         reach = np.sqrt(np.einsum("ij,ij->i", basis, basis))
         check_ranges(center - reach, center + reach, starts.dtype, "The polytope")
     is_fixed, pinned = ~basis.any(axis=1), np.clip(origin, system.lower, system.upper)
@@ -191,10 +208,12 @@ def _in_polytope(constraints: list[Penalty], balls: list[Ball], starts: Any) -> 
     excess = xp.max(rates / room, axis=1, initial=0)
     of_anchor, of_starts = (fullness(balls, origin + y @ basis.T) for y in (anchor, anchor + moves))
     excess = xp.maximum(excess, (of_starts - of_anchor) / ((1 - 1e-4) * (1 - of_anchor)))
+    if has_gaussian:  # there is one mode, and it is known where
+        excess = xp.maximum(excess, xp.abs(moves).max(axis=1) / _FURTHEST_START)
     duals = anchor + moves / xp.maximum(excess, 1)[:, None]
     inside = xp.clip(origin + duals @ basis.T, lower, upper).reshape(starts.shape).astype(starts.dtype)
 
     walls: list[Walls] = [Sphere(0, size, ball, chart) for ball in balls]
     walls += [_as_facets(normals, offsets, starts.dtype)] if len(normals) else []
-    entry = Entry(inside, size**-0.5 if balls else 1.0, is_bounded or bool(traced), duals, not (balls or traced))
+    entry = Entry(inside, size**-0.5 if balls else 1.0, is_bounded or bool(traced), duals, is_alone, has_gaussian)
     return Confinement((size,), chart, walls=tuple(walls)), entry

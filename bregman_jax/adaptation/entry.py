@@ -9,7 +9,7 @@ from bregman_jax._core.inputs import PyTree, is_concrete
 from bregman_jax._core.loops import varying_like, while_loop
 from bregman_jax.kernels.hmc import MirrorHMC
 from bregman_jax.kernels.noise import normal_like
-from bregman_jax.kernels.reflection import fly
+from bregman_jax.kernels.reflection import Flight, fly
 
 _MAX_STEPS = 20_000
 _OVERSHOOT = 1.8
@@ -21,8 +21,8 @@ def _enter(kernel: MirrorHMC, position: PyTree, hint: PyTree) -> tuple[PyTree, P
     scale = jnp.asarray(kernel.metric.scale, start.dtype)
 
     def moved(y: jax.Array, move: jax.Array) -> jax.Array:
-        time = jnp.ones((), y.dtype)
-        return fly(kernel.walls, kernel.metric, y, move, time).point if kernel.walls else y + scale * move
+        flight = Flight(y, move, jnp.ones((), y.dtype), jnp.zeros((), np.int32))
+        return fly(kernel.walls, kernel.facet_table, kernel.metric, flight).point if kernel.walls else y + scale * move
 
     def squared_distance(y: jax.Array) -> jax.Array:
         x = kernel.geometry.to_position(unflatten(y))

@@ -44,7 +44,7 @@ class Choice(NamedTuple):
 
 
 ROUNDED = Choice(("diagonal",), (1.0,), False, True, is_known=True)
-"""For a uniform polytope, whose coordinates set-up has whitened."""
+"""For a polytope, uniform or under a Gaussian, whose coordinates set-up has whitened."""
 
 
 def choose(name: str | None, size: int, gradient_flops: float, has_walls: bool, is_product: bool) -> Choice:

@@ -109,14 +109,23 @@ def _chosen_mirrors(mirror: Any, starts: PyTree) -> list[Any]:
     return for_each_leaf(mirror, starts, MirrorMap, "mirror")
 
 
-def _confine_all(terms: Terms, starts: list[Any]) -> list[tuple[Confinement, Entry]]:
+def _confine_all(terms: Terms, potential: Potential, trees: PyTree) -> list[tuple[Confinement, Entry]]:
+    starts = jax.tree.leaves(trees)
+
+    def gradient(flat: jax.Array) -> jax.Array:
+        return flatten(potential.value_and_grad(shaped_like(trees, split_like(flat, [x.shape[1:] for x in starts])))[1])
+
+    def confined(index: int, leaf: Any, count: int = 1) -> tuple[Confinement, Entry]:
+        is_whole = count == len(starts) and potential.fn is not None and not (terms.kinks or terms.curved_walls)
+        return confine(terms.constraints[index], leaf, gradient if is_whole and not any(terms.others) else None)
+
     grouped = {}
     for members, shapes in terms.groups:
-        confinement, entry = confine(terms.constraints[members[0]], flatten_chains([starts[i] for i in members]))
+        confinement, entry = confined(members[0], flatten_chains([starts[i] for i in members]), len(members))
         first, *rest = split_like(entry.starts, shapes)
         grouped[members[0]] = confinement, dataclasses.replace(entry, starts=first)
         grouped |= {index: emptied(part) for index, part in zip(members[1:], rest, strict=True)}
-    return [grouped.get(index) or confine(terms.constraints[index], leaf) for index, leaf in enumerate(starts)]
+    return [grouped.get(index) or confined(index, leaf) for index, leaf in enumerate(starts)]
 
 
 def arrange(
@@ -127,10 +136,10 @@ def arrange(
     found = sort_terms(penalty, position, [isinstance(chosen, MirrorMap) for chosen in mirrors])
     grouped = {index for group in found.groups for index in group.members}
     rows, entries = [], []
-    for index, (confinement, entry) in enumerate(_confine_all(found, jax.tree.leaves(starts))):
+    for index, (confinement, entry) in enumerate(_confine_all(found, potential, starts)):
         constraints, others, shape = found.constraints[index], found.others[index], entry.starts.shape[1:]
         chosen = None if index in grouped else mirrors[index]
-        has_density = potential.fn is not None or found.kinks or found.curved_walls
+        has_density = potential.fn is not None or bool(found.kinks or found.curved_walls)
         has_density = has_density or any(found.others[each] for each in (grouped if index in grouped else [index]))
         is_unbounded = is_concrete(entry.is_bounded) and not entry.is_bounded and not isinstance(chosen, MirrorMap)
         if is_unbounded and not has_density:
@@ -156,8 +165,9 @@ def arrange(
     kink_flops = sum(2 * count_flops(jaxpr) + substep_flops(total_size(image)) for jaxpr, image in images)
     is_product = is_coordinatewise and potential.fn is None and not found.kinks
     choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product)
-    is_uniform = potential.fn is None and not (any(terms) or found.kinks or found.curved_walls)
-    if is_uniform and metric_name is None and all(entry.is_rounded for entry in entries):
+    is_plain = not (any(terms) or found.kinks or found.curved_walls)
+    is_plain &= potential.fn is None or any(entry.has_potential for entry in entries)
+    if is_plain and metric_name is None and all(entry.is_rounded for entry in entries):
         choice = metric.ROUNDED
     # Substeps pay only if there are kinks, and a kick by their envelope is much cheaper than one by f.
     is_dense = choice.forms[-1] == "dense" and not choice.switches

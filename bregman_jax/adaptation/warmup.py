@@ -83,11 +83,12 @@ def init(target: Target, schedule: Schedule, beginning: Beginning, target_accept
     escape = xp.minimum(xp.maximum(1, xp.abs(starts).max()), largest**0.5) * largest**0.4
     path = step_size.init(number(0.2)), trajectory_length.init(number(1))
     pace = Pace(*path, schedule.init(), target_acceptance, robustness.init(starts.dtype))
+    zeros = np.zeros(target.size)
     scales = (
         metric.init(target.metric_choice, beginning.scale),
         beginning.speed,
         *beginning[3:],
-        Funnel(*np.zeros((3, target.size)), beginning.speed),
+        Funnel(zeros, zeros, zeros, beginning.speed),
     )
     return cast(
         Tuning(pace, *scales, number(0), number(0), number(0), escape, xp.all(starts == starts[:1])), starts.dtype
@@ -233,9 +234,14 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         image_speeds = smoothing.update_images(image_speeds, images, points, fit.metric)
 
     length = trajectory_length.init(jnp.clip(fit.widest, 1, jnp.where(stage <= SETTLING, 3, 100).astype(scale.dtype)))
-    has_curvature = jnp.minimum(old_curvature, fit.curvature) > 0
+    curvature = fit.curvature
+    if target.metric_choice.has_walls:
+        # A steady force presses the chains against a wall, and limits the step as much as one that varies.
+        old_curvature += jnp.mean(tuning.metric.whiten(recent.forces.mean(axis=(0, 1))) ** 2)
+        curvature += jnp.mean(fit.metric.whiten(forces.mean(axis=0)) ** 2)
+    has_curvature = jnp.minimum(old_curvature, curvature) > 0
     old_step = step_size.final(pace.step)
-    step = jnp.clip(old_step * jnp.where(has_curvature, jnp.sqrt(old_curvature / fit.curvature), 1), 1e-20, length)
+    step = jnp.clip(old_step * jnp.where(has_curvature, jnp.sqrt(old_curvature / curvature), 1), 1e-20, length)
     gain = jnp.maximum(pace.length / old_step, 1) / (length / step)
 
     def after_trial() -> tuple[jax.Array, robustness.Robustness, Funnel]:

@@ -103,7 +103,7 @@ def sentences(findings: Findings, position: PyTree) -> list[str]:
                 remedy.format(**words),
             )
             if status == Status.DIVERGENT:
-                place = (names[present["cluster"][0]], present["cluster"][1]) if "cluster" in present else None
+                place = (names[present["cluster"][0]], int(present["cluster"][1])) if "cluster" in present else None
                 found.append(divergences.sentence(opening, counts.sum() / total, place, remedy))
             else:
                 found.append(f"{opening} {remedy}")

@@ -27,7 +27,8 @@ class Laplace(NamedTuple):
         """None for any other site."""
         from numpyro import distributions as dist
 
-        base, shape, mask = site["fn"], jnp.broadcast_shapes(site["fn"].shape(), np.shape(site["value"])), True
+        base, shape = site["fn"], jnp.broadcast_shapes(site["fn"].shape(), np.shape(site["value"]))
+        mask: Any = True
         while type(base) in (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution):
             if isinstance(base, dist.MaskedDistribution):
                 given = jnp.expand_dims(base._mask, range(-base.event_dim, 0))

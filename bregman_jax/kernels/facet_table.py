@@ -61,8 +61,8 @@ def tabulate(walls: tuple[Walls, ...], metric: Metric) -> FacetTable:
     has_products = count**2 <= _MAX_PRODUCTS and count <= _MAX_FACETS_PER_DIMENSION * size
     spheres = [wall for wall in walls if isinstance(wall, Sphere)]
     directions = tuple(jax.vmap(lambda p, s=sphere: s.direction(metric.velocity(p)))(normals) for sphere in spheres)
-    widths = [wall.widths(dtype) for wall in walls if isinstance(wall, Facets)]
-    widths = jnp.concatenate([*widths, jnp.full(-count % _LANES, np.inf, dtype)]) / lengths[:, 0]
+    parts = [wall.widths(dtype) for wall in walls if isinstance(wall, Facets)]
+    widths = jnp.concatenate([*parts, jnp.full(-count % _LANES, np.inf, dtype)]) / lengths[:, 0]
     return FacetTable(normals, lengths[:, 0], widths, matmul(normals, normals.T) if has_products else None, directions)
 
 

@@ -126,7 +126,7 @@ class MirrorHMC(MetropolisKernel):
         """The gradient of half the squared distance beyond the curved walls, in the momentum's coordinates."""
         position, pull_back = jax.vjp(self.geometry.to_position, dual)
         normals = [pull_back(wall.solve(position).gradient)[0] for wall in self.curved_walls]
-        return self.metric.whiten(sum(ravel_pytree(normal)[0] for normal in normals))
+        return self.metric.whiten(jnp.asarray(sum(ravel_pytree(normal)[0] for normal in normals)))
 
     def _bounced(self, path: _Path, time: jax.Array) -> jax.Array:
         """A kick with a reflection halfway through it. That too keeps volume, and is undone by reversing."""

@@ -39,12 +39,15 @@ class Facets(Walls):
     offsets: Parameter
     floors: Parameter = None
 
+    def _offsets(self, dtype: Any) -> jax.Array:
+        # An infinite slack could not be subtracted from a width.
+        return jnp.minimum(jnp.asarray(self.offsets, dtype), float(jnp.finfo(dtype).max) ** 0.5)
+
     def widths(self, dtype: Any) -> jax.Array:
-        floors = jnp.asarray(-jnp.inf if self.floors is None else self.floors, dtype)
-        return jnp.asarray(self.offsets, dtype) - floors
+        return self._offsets(dtype) - jnp.asarray(-jnp.inf if self.floors is None else self.floors, dtype)
 
     def slack(self, flat: jax.Array) -> jax.Array:
-        return jnp.asarray(self.offsets, flat.dtype) - matmul(self.part(flat), jnp.asarray(self.normals, flat.dtype).T)
+        return self._offsets(flat.dtype) - matmul(self.part(flat), jnp.asarray(self.normals, flat.dtype).T)
 
     def contains(self, flat: jax.Array, error: jax.Array | None) -> jax.Array:
         leeway = 0 if error is None else matmul(jnp.abs(jnp.asarray(self.normals, flat.dtype)), self.part(error))

@@ -1,6 +1,7 @@
-"""A linear constraint on an affine function, as rows on the flattened position."""
+"""Recognising affine functions: under a linear constraint they give rows, and as a gradient a Gaussian."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from bregman_jax._core.trees import dtype_of, flatten, shaped_like, split_like, 
 from bregman_jax.penalties import Penalty, Polytope, Simplex
 from bregman_jax.penalties.base import Bounds, Composition
 from bregman_jax.polytopes.constraints import as_linear_system
+from bregman_jax.polytopes.gaussian import Gaussian
 from bregman_jax.polytopes.system import LinearSystem
 
 _MAX_ENTRIES = 2**25
@@ -21,6 +23,12 @@ _MAX_ENTRIES = 2**25
 def is_linear(constraint: Penalty) -> bool:
     """Whether it is a set of linear constraints whose numbers can be read now."""
     return isinstance(constraint, Bounds | Simplex | Polytope) and is_concrete(constraint)
+
+
+@contextlib.contextmanager
+def _off_trace() -> Iterator[None]:
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
 
 
 def _matrix_and_offset(fn: Callable[[jax.Array], jax.Array], x: Any) -> tuple[np.ndarray, np.ndarray] | None:
@@ -39,12 +47,24 @@ def _matrix_and_offset(fn: Callable[[jax.Array], jax.Array], x: Any) -> tuple[np
         push = jax.vjp(pull_back, jnp.zeros(image.shape, x.dtype))[1]
         return jax.vmap(lambda row: push((row,))[0])(jnp.eye(x.size, dtype=x.dtype)).T, jax.vmap(fn)(points)
 
-    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+    with _off_trace():
         matrix, values = (np.asarray(array, float) for array in jax.jit(evaluate)(points))
     # A step, such as a floor, has the same derivative on both sides.
     leeway = 1e3 * np.finfo(x.dtype).eps * (np.abs(points) @ np.abs(matrix).T + np.abs(values))
     with np.errstate(invalid="ignore"):
         return (matrix, values[0]) if np.all(np.abs(points @ matrix.T + values[0] - values) <= leeway) else None
+
+
+def as_gaussian(gradient: Callable[[jax.Array], jax.Array], x: Any) -> Gaussian | None:
+    """The potential with this gradient, if it is quadratic and convex and can be read now. Only x's shape is read."""
+    used = np.arange(x.size)
+    if x.size**2 > _MAX_ENTRIES and is_concrete(jax.make_jaxpr(gradient)(x).consts):
+        with _off_trace():
+            used = np.flatnonzero(jax.jit(gradient)(np.random.default_rng(0).normal(size=x.size).astype(x.dtype)))
+    part = jax.ShapeDtypeStruct(used.shape, x.dtype)
+    found = _matrix_and_offset(lambda z: gradient(jnp.zeros(x.size, x.dtype).at[used].set(z))[used], part)
+    gaussian = found and Gaussian.from_gradient(*found)
+    return gaussian and gaussian.through(np.zeros(len(used)), Gaussian.around(np.zeros(x.size), x.size).rows[used])
 
 
 def _substituted(system: LinearSystem, matrix: np.ndarray, offset: np.ndarray) -> LinearSystem:

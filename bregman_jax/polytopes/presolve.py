@@ -45,7 +45,8 @@ class Eliminated(NamedTuple):
         matrix = rest.matrix + self.matrix[:, columns] @ solved
         variance = rest.variance + squares[:, columns] @ error + self.variance[:, columns] @ solved.power(2)
         is_real = matrix.power(2) > 32**2 * variance
-        return Eliminated(*(sparse.csr_array(part.multiply(is_real)) for part in (matrix, variance)), rest.kept)
+        matrix, variance = (sparse.csr_array(part.multiply(is_real)) for part in (matrix, variance))
+        return Eliminated(matrix, variance, rest.kept)
 
 
 def _forced_to_zero(matrix: Any, is_zero: np.ndarray, is_touched: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from bregman_jax.penalties.balls import Ball
 from bregman_jax.polytopes.constraints import fullness, point_in_balls
-from bregman_jax.polytopes.reduction import reduce_polytope
+from bregman_jax.polytopes.reduction import any_reduction
 from bregman_jax.polytopes.system import LinearSystem
 
 
@@ -12,7 +12,7 @@ def in_float64(system: LinearSystem, balls: list[Ball], rows: np.ndarray) -> np.
     """Points within the rounding of `rows` that meet the constraints in float64."""
     from scipy.linalg import solve
 
-    origin, basis, free, inverse_basis, normals, offsets, anchor, _ = reduce_polytope(system)
+    origin, basis, free, inverse_basis, normals, offsets, anchor, *_ = any_reduction(system)
     y = (rows - origin)[:, free] @ inverse_basis.T
     # A narrow coordinate may be a difference of wide ones, so each counts by the size of its own rounding.
     weights = np.abs(origin) + np.abs(basis) @ (np.abs(y).mean(axis=0) + 1)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bregman_jax.polytopes.facets import MAX_FACETS_TO_PRUNE, is_bounded, needed_facets
-from bregman_jax.polytopes.feasibility import NEGLIGIBLE
+from bregman_jax.polytopes.feasibility import NEGLIGIBLE, Conflict
+from bregman_jax.polytopes.gaussian import Gaussian
 from bregman_jax.polytopes.hull import Hull, find_hull, stated_widths
-from bregman_jax.polytopes.rounding import covariance_ellipsoid, dikin_ellipsoid, inverse_of, row_lengths
+from bregman_jax.polytopes.rounding import covariance_ellipsoid, dikin_ellipsoid, inverse_of, row_lengths, times
 from bregman_jax.polytopes.subspace import without_rounded_repeats
 from bregman_jax.polytopes.system import EPSILON, LinearSystem, scaled_rows
 
@@ -30,8 +31,10 @@ class ReducedPolytope(NamedTuple):
     normals: np.ndarray
     offsets: np.ndarray
     center: np.ndarray
-    """The y about which the unit ball fits the polytope."""
+    """The y about which the unit ball fits the polytope: nearly the mean, and y has nearly unit covariance."""
     is_bounded: bool
+    has_gaussian: bool
+    """Whether the rounding allows for the Gaussian that was given."""
 
 
 def _coordinates(hull: Hull, weights: np.ndarray, axes: np.ndarray | None = None) -> tuple[np.ndarray, Any, Any]:
@@ -58,7 +61,7 @@ def _way_back(origin: np.ndarray, basis: np.ndarray, center: np.ndarray) -> tupl
     return free, np.linalg.inv(basis[free] / sizes[free, None]) / sizes[free]
 
 
-def _rounded(hull: Hull, units: np.ndarray) -> ReducedPolytope:
+def _rounded(hull: Hull, units: np.ndarray, conflicts: list[Conflict], gaussian: Gaussian | None) -> ReducedPolytope:
     from scipy import sparse
 
     offsets, ranks = hull.offsets, np.unique(stated_widths(hull.normals, hull.offsets), return_inverse=True)[1]
@@ -67,17 +70,24 @@ def _rounded(hull: Hull, units: np.ndarray) -> ReducedPolytope:
     if np.any(slack <= 0):
         raise ValueError("The polytope is too thin for float64. State its near-equalities as A_eq and b_eq.")
     bounded = is_bounded(normals, slack)
-    center, factor, slack = dikin_ellipsoid(normals, hull.inward[free], slack, bounded)
+    # An unbounded polytope has no centre; a quadratic term supplies one near the point.
+    count = 0 if bounded else len(free)
+    center, factor, slack = dikin_ellipsoid(
+        normals, hull.inward[free], slack, Gaussian.around(hull.inward[free], count)
+    )
 
     # Now that the widths are known, choose the free coordinates again and put the narrowest last.
     center, axes = basis @ center, basis @ inverse_of(factor)
     widths = np.linalg.norm(axes, axis=1)
+    for conflict in conflicts:
+        if conflict.violation > 10 * NEGLIGIBLE * widths.max():
+            raise ValueError(conflict.message)
     free, basis, normals = _coordinates(hull, 1 / np.where(widths > 0, widths, 1), axes)
     order = np.argsort(-widths[free], kind="stable")
     free, basis, normals = free[order], basis[:, order], normals[:, order]
     if np.all(offsets > normals @ center[free]):
         slack = offsets - normals @ center[free]
-    ellipsoid = dikin_ellipsoid(normals, center[free], slack, bounded)
+    ellipsoid = dikin_ellipsoid(normals, center[free], slack, Gaussian.around(center[free], count))
     # On an unbounded set, a facet that a linear program cannot tell from redundant still cuts off a wedge.
     if bounded:
         axes = inverse_of(ellipsoid.factor)
@@ -86,46 +96,57 @@ def _rounded(hull: Hull, units: np.ndarray) -> ReducedPolytope:
         keep = np.flatnonzero(ellipsoid.slack < 1.1 * len(lengths) * lengths)
         if len(keep) <= MAX_FACETS_TO_PRUNE or len(keep) * len(free) <= _MAX_ENTRIES_TO_COMPARE:
             keep = keep[needed_facets(normals[keep] @ axes / lengths[keep, None], (ellipsoid.slack / lengths)[keep])]
-        normals, offsets = normals[keep], offsets[keep]
-        ellipsoid = covariance_ellipsoid(normals, ellipsoid._replace(slack=ellipsoid.slack[keep]))
+        normals, offsets, ellipsoid = normals[keep], offsets[keep], ellipsoid._replace(slack=ellipsoid.slack[keep])
+
+    origin, basis = units * hull.origin, sparse.diags_array(units) @ hull.lift @ basis
+    gaussian = gaussian and gaussian.through(origin, basis)
+    has_gaussian = gaussian is not None and (bounded or gaussian.is_proper())
+    if gaussian is not None and has_gaussian:
+        ellipsoid = covariance_ellipsoid(normals, dikin_ellipsoid(normals, *ellipsoid[::2], gaussian), gaussian)
+    elif bounded:
+        ellipsoid = covariance_ellipsoid(normals, ellipsoid, Gaussian.flat(len(free)))
 
     axes, center = inverse_of(ellipsoid.factor), ellipsoid.factor @ ellipsoid.center
     lengths = row_lengths(normals, axes)
-    origin, basis = units * hull.origin, sparse.diags_array(units) @ hull.lift @ basis @ axes
-    normals = sparse.diags_array(1 / lengths) @ normals @ axes
-    return ReducedPolytope(
-        origin, basis, *_way_back(origin, basis, center), normals, offsets / lengths, center, bounded
-    )
+    basis, normals = times(basis, axes), times(sparse.diags_array(1 / lengths) @ normals, axes)
+    way_back = _way_back(origin, basis, center)
+    return ReducedPolytope(origin, basis, *way_back, normals, offsets / lengths, center, bounded, has_gaussian)
 
 
-def _reduce(system: LinearSystem) -> ReducedPolytope:
+def _reduce(system: LinearSystem, gaussian: Gaussian | None) -> ReducedPolytope:
     rows = without_rounded_repeats(scaled_rows(system))
     hull, conflicts = find_hull(rows)
     if (len(hull.kept) if hull.space is None else hull.space.basis.shape[1]) == 0:
         single = f"The polytope is the single point {hull.origin * rows.units}, so there is nothing to sample."
         raise ValueError(conflicts[0].message if conflicts else single)
-    polytope = _rounded(hull, rows.units)
-    for conflict in conflicts:
-        if conflict.violation > 10 * NEGLIGIBLE * (np.linalg.norm(polytope.basis, axis=1) / rows.units).max():
-            raise ValueError(conflict.message)
-    return polytope
+    return _rounded(hull, rows.units, conflicts, gaussian)
 
 
-_LAST: dict[bytes, ReducedPolytope] = {}
+def _digest(arrays: Any) -> bytes:
+    from scipy import sparse
+
+    digest = hashlib.sha256()
+    for part in (sparse.coo_array(x.reshape(1, -1) if x.ndim == 1 else x).tocsr().sorted_indices() for x in arrays):
+        digest.update(np.r_[part.shape, part.data, part.indices, part.indptr].tobytes())
+    return digest.digest()
 
 
-def reduce_polytope(system: LinearSystem) -> ReducedPolytope:
+_LAST: dict[tuple[bytes, bytes], ReducedPolytope] = {}
+
+
+def reduce_polytope(system: LinearSystem, gaussian: Gaussian | None = None) -> ReducedPolytope:
     """Eliminate stated and hidden equalities, drop redundant rows, and round what is left.
 
     The last result is kept, so that further runs on the same polytope start at once.
     """
-    from scipy import sparse
-
-    digest = hashlib.sha256()
-    for part in (sparse.coo_array(x.reshape(1, -1) if x.ndim == 1 else x).tocsr().sorted_indices() for x in system):
-        digest.update(np.r_[part.shape, part.data, part.indices, part.indptr].tobytes())
-    key = digest.digest()
+    key = _digest(system), _digest(gaussian or ())
     if (polytope := _LAST.get(key)) is None:
         _LAST.clear()
-        polytope = _LAST[key] = _reduce(system)
+        polytope = _LAST[key] = _reduce(system, gaussian)
     return polytope
+
+
+def any_reduction(system: LinearSystem) -> ReducedPolytope:
+    """The one that is kept, whichever Gaussian it was rounded for; otherwise a new one."""
+    key = _digest(system)
+    return next((found for (stored, _), found in list(_LAST.items()) if stored == key), None) or reduce_polytope(system)

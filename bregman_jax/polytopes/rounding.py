@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bregman_jax._core.stages import report
+from bregman_jax.polytopes.gaussian import Gaussian
 
 _MAX_NEWTON_STEPS = 300
 _MAX_SWEEPS = 100
 _SMALL_SIZE = 200
+_FULL_SHARE = 0.02  # of nonzero entries, beyond which dense products are quicker
 _WELL_CONDITIONED = 1e-12
 _DAMPING = 0.6
-_TOLERANCE = 0.1  # on each facet's mean slack in standard deviations, and on the logarithm of that deviation
+_TOLERANCE = 0.07  # on a sweep's change in any slack's mean and standard deviation, in units of the latter
 
 
 class Ellipsoid(NamedTuple):
@@ -30,8 +32,10 @@ def _least_squares(design: Any, target: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     size = design.shape[1]
     if size > _SMALL_SIZE:
-        is_dense = design.nnz > 0.05 * np.prod(design.shape)
-        gram = (rows := design.toarray()).T @ rows if is_dense else (design.T @ design).toarray()
+        is_full = np.diff(design.indptr) > _FULL_SHARE * size
+        full, rest = design[np.flatnonzero(is_full)].toarray(), design[np.flatnonzero(~is_full)]
+        gram = (rest.T @ rest).toarray(order="C")
+        gram += full.T @ full
         lengths = np.sqrt(np.diagonal(gram))
         gram /= lengths
         gram /= lengths[:, None]
@@ -51,48 +55,49 @@ def inverse_of(factor: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(lapack.dtrtri(factor)[0])
 
 
+def times(rows: Any, matrix: np.ndarray) -> np.ndarray:
+    """Sparse rows @ matrix."""
+    return (rows.toarray() if rows.nnz > _FULL_SHARE * np.prod(rows.shape) else rows) @ matrix
+
+
 def row_lengths(rows: Any, matrix: np.ndarray) -> np.ndarray:
-    """Those of rows @ matrix, which is never held whole."""
-    blocks = (rows[first : first + 1024] @ matrix for first in range(0, rows.shape[0], 1024))
-    return np.concatenate([np.zeros(0), *(np.sqrt(np.einsum("ij,ij->i", block, block)) for block in blocks)])
+    """Those of rows @ matrix, which is never held whole. Rows that are about as full are taken together."""
+    order, lengths = np.argsort(np.diff(rows.indptr), kind="stable"), np.zeros(rows.shape[0])
+    for some in np.array_split(order, 1 + len(order) // 1024):
+        lengths[some] = np.linalg.norm(times(rows[some], matrix), axis=1)
+    return lengths
 
 
-def _best_length(rate: np.ndarray, y: np.ndarray, move: np.ndarray) -> float:
-    lengths = np.r_[2.0 ** np.arange(-12, 12, 0.5), 0.9 / max(rate.max(initial=0), 2.0**-12)]
-    lengths = lengths[lengths * rate.max(initial=0) < 0.91]
-    costs = [np.sum((y + t * move) ** 2) / 2 - np.log1p(-t * rate).sum() for t in lengths]
-    return lengths[np.argmin(costs)]
-
-
-def _newton_step(
-    normals: Any, ellipsoid: Ellipsoid, prices: np.ndarray, anchor: np.ndarray | None
-) -> tuple[Ellipsoid, np.ndarray, float]:
-    """A primal–dual step towards prices · slack = 1; and the squared Newton decrement before it."""
+def _minimum(normals: Any, precision: Any, pull: Any, gaussian: Gaussian, center: Any) -> tuple[np.ndarray, ...]:
+    """The move to the mode of the Gaussian times exp(pull · s − precision · s²/2) for each rise s in a slack; and the
+    factor of that product's precision matrix."""
     from scipy import sparse
     from scipy.linalg import solve_triangular
 
-    center, _, slack = ellipsoid
-    scales, y = np.sqrt(prices / slack), center[:0] if anchor is None else center - anchor
-    design = sparse.vstack([sparse.diags_array(scales) @ normals, sparse.eye_array(len(y), len(center))], format="csr")
-    factor, projected = _least_squares(design, np.r_[1 / slack / scales, y])
-    move = -solve_triangular(factor, projected, check_finite=False)
-    rate = normals @ move / slack
-    length, change = _best_length(rate, y, move[: len(y)]), 1 / (prices * slack) - 1 + rate
-    prices = prices * (1 + change * min(1, 0.95 / max(-change.min(initial=0), 1e-9)))
-    return Ellipsoid(center + length * move, factor, slack * (1 - length * rate)), prices, projected @ projected
+    scales = np.sqrt(precision)
+    design = sparse.vstack([sparse.diags_array(scales) @ normals, gaussian.rows], format="csr")
+    factor, projected = _least_squares(design, np.r_[pull / scales, gaussian.rows @ center - gaussian.sides])
+    projected = projected + solve_triangular(factor, gaussian.slope, trans="T", check_finite=False)
+    return -solve_triangular(factor, projected, check_finite=False), factor
 
 
-def dikin_ellipsoid(normals: Any, point: np.ndarray, slack: np.ndarray, is_bounded: bool) -> Ellipsoid:
-    """That at the analytic centre. An unbounded polytope has none; a quadratic term supplies one near the point."""
-    ellipsoid, prices = Ellipsoid(point, np.zeros(0), slack), 1 / slack
+def dikin_ellipsoid(normals: Any, point: np.ndarray, slack: np.ndarray, gaussian: Gaussian) -> Ellipsoid:
+    """That at the minimum of the Gaussian plus the facets' logarithmic barrier, by primal–dual Newton steps."""
+    prices = 1 / slack
     for step in range(_MAX_NEWTON_STEPS):
         report(f"centring {len(point):,} dimensions and {len(slack):,} facets, step {step + 1}")
-        is_balanced = np.all(np.abs(prices * ellipsoid.slack - 1) < 0.05)
-        ellipsoid, prices, decrement = _newton_step(normals, ellipsoid, prices, None if is_bounded else point)
-        if is_balanced and decrement < 1e-4:
-            return ellipsoid
-    _warn_of_poor_rounding()
-    return ellipsoid
+        move, factor = _minimum(normals, prices / slack, 1 / slack, gaussian, point)
+        if np.all(np.abs(prices * slack - 1) < 0.1) and np.sum((factor @ move) ** 2) < 1e-3:
+            break
+        rate, rise = normals @ move / slack, gaussian.along(point, move)
+        lengths = np.r_[2.0 ** np.arange(-12, 12, 0.5), 0.9 / max(rate.max(initial=0), 2.0**-12)]
+        length = min(lengths[lengths * rate.max(initial=0) < 0.91], key=lambda t: rise(t) - np.log1p(-t * rate).sum())
+        change = 1 / (prices * slack) - 1 + rate
+        prices = prices * (1 + change * min(1, 0.95 / max(-change.min(initial=0), 1e-9)))
+        point, slack = point + length * move, slack * (1 - length * rate)
+    else:
+        _warn_of_poor_rounding()
+    return Ellipsoid(point, factor, slack)
 
 
 def _truncated(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,33 +112,32 @@ def _truncated(precision: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.
     return mean / np.sqrt(precision), variance / precision
 
 
-def covariance_ellipsoid(normals: Any, dikin: Ellipsoid) -> Ellipsoid:
-    """Nearly the mean and covariance of a uniform point, by expectation propagation (Minka, 2001).
+def covariance_ellipsoid(normals: Any, dikin: Ellipsoid, gaussian: Gaussian) -> Ellipsoid:
+    """Nearly the mean and covariance of the Gaussian on the polytope, by expectation propagation (Minka, 2001).
 
     Each facet is replaced by a Gaussian factor in its slack, such that putting the facet back would change neither
     mean nor variance. Dikin's ellipsoid is the start; by itself it is squeezed wherever many facets run alike.
     """
-    from scipy import sparse
-    from scipy.linalg import solve_triangular
-
     (center, factor, slack), precision, pull = dikin, dikin.slack**-2, 1 / dikin.slack
+    spread = moved = slack
     for step in range(_MAX_SWEEPS):
         report(f"rounding {normals.shape[1]:,} dimensions, step {step + 1}")
-        spread = row_lengths(normals, inverse_of(factor))
+        spread, before = row_lengths(normals, inverse_of(factor)), spread
+        if (
+            step > 1
+            and max(np.abs(moved / spread).max(initial=0), np.abs(np.log(spread / before)).max(initial=0)) < _TOLERANCE
+        ):
+            break
         rest = np.maximum(1 - precision * spread**2, 1e-9)  # the other factors' precision, in units of the spread
         mean, variance = _truncated(rest, rest * slack / spread - pull * spread)
-        shift = mean - slack / spread
-        if max(np.abs(shift).max(), np.abs(np.log(variance)).max() / 2) < _TOLERANCE:
-            break
         precision = precision + _DAMPING * (np.maximum(1 / variance - rest, 1e-12) / spread**2 - precision)
-        pull = pull + _DAMPING * shift / variance / spread
-        scales = np.sqrt(precision)
-        factor, projected = _least_squares(sparse.diags_array(scales) @ normals, -pull / scales)
-        move = solve_triangular(factor, projected, check_finite=False)
-        center, slack, pull = center + move, slack - normals @ move, pull + precision * (normals @ move)
+        pull = pull + _DAMPING * (mean - slack / spread) / variance / spread
+        move, factor = _minimum(normals, precision, pull, gaussian, center)
+        moved = normals @ move
+        center, slack, pull = center + move, slack - moved, pull + precision * moved
     else:
         _warn_of_poor_rounding()
-    share = 1 / max(1, np.max(1 - slack / dikin.slack) / 0.99)  # a poor mean may lie outside
+    share = 1 / max(1, np.max(1 - slack / dikin.slack, initial=0) / 0.99)  # a poor mean may lie outside
     return Ellipsoid(
         dikin.center + share * (center - dikin.center), factor, dikin.slack + share * (slack - dikin.slack)
     )

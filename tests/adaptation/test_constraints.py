@@ -145,17 +145,23 @@ def test_impossible_polytopes_say_so(penalty, message):
 
 
 def test_e_coli_core_agrees_with_hopsy():
-    from benchmarks.polytope import flux_polytope, hopsy_chain, hopsy_problem
+    import cobra
+    import hopsy
 
-    stoichiometry, lower, upper = flux_polytope("textbook")
+    from benchmarks.polytope import cobra_model
+
+    model = cobra_model("textbook")
+    stoichiometry = cobra.util.create_stoichiometric_matrix(model)
+    lower, upper = np.array([reaction.bounds for reaction in model.reactions]).T
     result = bj.sample(KEY, None, p.Polytope(A_eq=stoichiometry, b_eq=0, lower=lower, upper=upper), num_draws=500)
     draws = result.draws
     is_free = np.ptp(draws, axis=(0, 1)) > 0
     assert result.state.dual.shape[1] == 24 and np.count_nonzero(~is_free) == 8
     assert np.abs(draws @ stoichiometry.T).max() < 1e-3
     assert (draws >= lower.astype(np.float32)).all() and (draws <= upper.astype(np.float32)).all()
-    problem = hopsy_problem(stoichiometry, lower, upper)
-    reference = np.stack(
-        [hopsy_chain(problem, "UniformCoordinateHitAndRunProposal", seed, 4000, 200)[0] for seed in (0, 1)]
-    )
+    problem = hopsy.Problem(np.r_[np.eye(95), -np.eye(95)], np.r_[upper, -lower])
+    problem = hopsy.round(hopsy.add_equality_constraints(problem, stoichiometry, np.zeros(len(stoichiometry))))
+    start, walk = hopsy.compute_chebyshev_center(problem), hopsy.UniformCoordinateHitAndRunProposal
+    chains = [hopsy.MarkovChain(problem, walk, start) for _ in range(2)]
+    reference = hopsy.sample(chains, list(map(hopsy.RandomNumberGenerator, (0, 1))), 4100, thinning=200)[1][:, 100:]
     assert_matches_chains(draws[..., is_free], reference[..., is_free], sees=COARSE)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -6,6 +7,7 @@ from scipy import sparse, stats
 import bregman_jax as bj
 from bregman_jax.penalties import Polytope
 from bregman_jax.polytopes import hull, reduction, rounding
+from bregman_jax.polytopes.affine import as_gaussian
 from bregman_jax.polytopes.constraints import as_linear_system
 from tests.checks import KEY, SEED, SHARP, assert_follows, assert_mean, half_square
 
@@ -38,9 +40,9 @@ def test_a_sparse_network_is_uniform_and_its_set_up_shows_progress_once(capsys):
 
 def test_rounding_finds_the_covariance_despite_crowded_facets():
     size, rng = 60, np.random.default_rng(0)
-    # Far outside the simplex, but they would squeeze Dikin's ellipsoid fivefold.
+    # They miss the simplex, but push its analytic centre into a corner.
     crowd = np.eye(1, size) + 1e-3 * rng.normal(size=(3000, size))
-    polytope = Polytope(np.r_[np.ones((1, size)), -crowd], np.r_[1, np.full(3000, 0.02)], lower=0)
+    polytope = Polytope(np.r_[np.ones((1, size)), -crowd], np.r_[1, np.full(3000, 0.2)], lower=0)
     reduced = reduction.reduce_polytope(as_linear_system([polytope], (size,)))
     covariance = stats.dirichlet(np.ones(size + 1)).cov()[:size, :size]
     widths = np.linalg.svd(np.linalg.solve(reduced.basis, np.linalg.cholesky(covariance)))[1]
@@ -60,9 +62,24 @@ def test_a_size_beyond_memory_is_refused_with_the_estimate(monkeypatch):
         bj.sample(KEY, None, Polytope(A_eq=sparse.csr_array(np.ones((1, 100_000))), b_eq=1, lower=0), num_draws=10)
 
 
-def test_a_gaussian_whose_centre_lies_far_outside():
+@pytest.mark.parametrize("potential", [half_square, lambda x: half_square(x) + 0 * jax.numpy.sin(x[0])])
+def test_a_gaussian_whose_centre_lies_far_outside(potential):
+    """Set-up recognises the first; warm-up must learn the second."""
     rows, sides = np.array([[1, 1, 0], [0, 1, 1]]), np.array([400, 300])
-    draws = bj.sample(KEY, half_square, Polytope(-rows, -sides, lower=0, upper=1e4), num_draws=3000).draws
+    draws = bj.sample(KEY, potential, Polytope(-rows, -sides, lower=0, upper=1e4), num_draws=3000).draws
     prices = np.linalg.solve(rows @ rows.T, sides)
     assert_mean(draws.astype(float) @ rows.T - sides, 1 / prices)
     assert_follows(draws @ np.array([1, -1, 1]) / np.sqrt(3), stats.norm)
+
+
+@pytest.mark.parametrize("size", [3, 6000])
+def test_only_a_convex_quadratic_is_taken_for_a_gaussian(size):
+    x, rng = jax.ShapeDtypeStruct((size,), np.float32), np.random.default_rng(0)
+
+    def quadratic(x):
+        return (x[0] - 3 * x[-1] - 2) ** 2 / 0.02 + 5 * x[1]
+
+    point, gaussian = rng.normal(size=size), as_gaussian(jax.grad(quadratic), x)
+    assert_allclose(gaussian.along(0 * point, point)(1), quadratic(point) - quadratic(0 * point), rtol=1e-4)
+    for other in (lambda x: -quadratic(x), lambda x: x[0] * x[1], lambda x: x[0] ** 4, lambda x: abs(x[0])):
+        assert as_gaussian(jax.grad(other), x) is None
