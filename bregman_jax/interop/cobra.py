@@ -14,7 +14,7 @@ from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.penalties.balls import Ball, Budget
 from bregman_jax.polytopes.constraints import as_linear_system, tightened
 from bregman_jax.polytopes.facets import endless_direction
-from bregman_jax.polytopes.feasibility import feasible_point
+from bregman_jax.polytopes.feasibility import NEGLIGIBLE, feasible_point
 from bregman_jax.polytopes.recovery import in_float64
 from bregman_jax.polytopes.system import scaled_rows
 from bregman_jax.running.checks import FEWEST_DRAWS
@@ -41,13 +41,14 @@ def _as_penalty(problem: FluxProblem) -> Penalty:
     except ValueError as error:
         raise ValueError(f"The model is infeasible. {error}") from None
     for cap in problem.caps:
-        budgets.append(Budget(max(cap.side, 1e-30), cap.rise, cap.fall))
-        system, least = tightened(system, budgets[-1])
-        if (needed := budgets[-1].norms(least)) >= (1 - 1e-6) * cap.side:
+        budget = Budget(max(cap.side, 1e-6), cap.rise, cap.fall)
+        system, least, has_room = tightened(system, budget)
+        budgets += [budget] * has_room
+        if (needed := budget.norms(least)) > (1 + NEGLIGIBLE) * budget.radius:
             largest = np.argsort(-np.maximum(cap.rise * least, -cap.fall * least))[:5]
             raise ValueError(
                 f"The model is infeasible: {cap.name} caps a sum of absolute fluxes at {cap.side:.7g}, and it needs "
-                f"more than {needed:.7g}, most of all in {listed(problem.variables[i] for i in largest)}."
+                f"at least {needed:.7g}, most of all in {listed(problem.variables[i] for i in largest)}."
             )
     if (direction := endless_direction(system)) is not None:
         names = listed(problem.variables[index] for index in np.flatnonzero(direction))
@@ -112,7 +113,15 @@ def sample_cobra(
     num_steps = rows_each * as_count(options.pop("thin", _PATHS_PER_ROW), "thin")
     thin = max(1, num_steps // max(rows_each, FEWEST_DRAWS))
     count = max(math.ceil(num_steps / thin), FEWEST_DRAWS)
-    draws = sample(key, potential_fn, penalty, num_chains=num_chains, num_draws=count, thin=thin, **options).draws
+    try:
+        draws = sample(key, potential_fn, penalty, num_chains=num_chains, num_draws=count, thin=thin, **options).draws
+    except TypeError as error:
+        if potential_fn is not None:
+            error.add_note(
+                "potential_fn gets a JAX vector, with no labels. Find a flux by model.reactions.index(name), and turn "
+                "pandas objects into arrays by .to_numpy()."
+            )
+        raise
     rows = draws[:, np.arange(1, rows_each + 1) * count // rows_each - 1].reshape(-1, draws.shape[-1])[:num_draws]
     balls = [term for term in penalty.terms if isinstance(term, Ball)]
     rows = in_float64(as_linear_system(penalty.terms, rows.shape[1:]), balls, rows)

@@ -44,7 +44,10 @@ _EXPLANATIONS = {
         "it is on the boundary of the mirror map's domain or outside it, where there is no dual point. "
         "Start strictly inside, or give bj.sample the domain as a penalty, and it moves the start inside."
     ),
-    StartProblem.PENALTY: "the penalty is not finite there. Start at a point that satisfies the constraints.",
+    StartProblem.PENALTY: (
+        "the penalty is not finite there. Start at a point that satisfies the constraints, "
+        "and look for NaN in the data."
+    ),
     StartProblem.POTENTIAL: (
         "potential_fn is NaN or infinite there. Look for NaN or infinity in the data, "
         "or start where the density is positive."

@@ -39,7 +39,7 @@ def _matrix_and_offset(fn: Callable[[jax.Array], jax.Array], x: Any) -> tuple[np
     # No set of points could show that there is no bend between them.
     if may_depend_on(lambda x, weights: jax.vjp(fn, x)[1](weights), x, image):
         return None
-    points = (np.random.default_rng(0).normal(size=(3, x.size)) * [[0], [1], [1e3]]).astype(x.dtype)
+    points = (np.random.default_rng(0).normal(size=x.size) * np.array([[0], [1], [-1], [1e3], [-1e3]])).astype(x.dtype)
 
     def evaluate(points: jax.Array) -> tuple[jax.Array, jax.Array]:
         pull_back = jax.vjp(fn, points[0])[1]

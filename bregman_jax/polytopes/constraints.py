@@ -11,6 +11,7 @@ from bregman_jax._core.sparse import SparseMatrix
 from bregman_jax.penalties import L1Ball, L2Ball, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball, PolyhedralBall
 from bregman_jax.penalties.base import Bounds
+from bregman_jax.polytopes.feasibility import NEGLIGIBLE
 from bregman_jax.polytopes.system import LinearSystem, solve_linear_program
 
 
@@ -89,13 +90,28 @@ def _least_polyhedral(system: LinearSystem, balls: list[PolyhedralBall]) -> Any:
     return (split @ result.x if result.success else np.full(size, np.nan)), result
 
 
-def tightened(system: LinearSystem, ball: PolyhedralBall) -> tuple[LinearSystem, np.ndarray]:
-    """The system with a row and bounds that the ball implies, which tell the rounding its size; and its least point."""
+def _optimal_face(system: LinearSystem, result: Any, radius: float) -> LinearSystem:
+    """The solutions of `_least_polyhedral`: whatever has a price in the dual solution stays as it is."""
+    from scipy import sparse
+
+    is_held = radius * np.abs(result.lower.marginals + result.upper.marginals)[:-1] > 1e-7
+    ends = (np.r_[np.maximum(a, 0), np.maximum(-b, 0)] for a, b in (system[4:], system[4:][::-1]))
+    (u_low, v_low), (u_high, v_high) = (np.split(np.where(is_held, result.x[:-1], end), 2) for end in ends)
+    tight = np.flatnonzero(radius * np.abs(result.ineqlin.marginals[:-1]) > 1e-7)
+    face = system._replace(A=system.A[:0], b=system.b[:0], A_eq=sparse.csr_array(system.A)[tight], b_eq=system.b[tight])
+    return system.intersect(face._replace(lower=u_low - v_high, upper=u_high - v_low))
+
+
+def tightened(system: LinearSystem, ball: PolyhedralBall) -> tuple[LinearSystem, np.ndarray, bool]:
+    """The system with a row and bounds that the ball implies, which tell the rounding its size; its point of least
+    norm; and whether the ball leaves room. If it does not, the system holds just the points of least norm."""
     from scipy import sparse
 
     (least, result), size = _least_polyhedral(system, [ball]), len(system.lower)
     if not result.success:
         raise ValueError(f"Could not find the least of a capped sum ({result.message}).")
+    if ball.norms(least) >= (1 - NEGLIGIBLE) * ball.radius:
+        return _optimal_face(system, result, ball.radius), least, False
     rise, fall = np.broadcast_arrays(*ball.slopes, least)[:2]
     # Of the planes that support the ball, the dual solution gives the one that cuts deepest.
     row = np.clip(rise - ball.radius * (result.lower.marginals + result.upper.marginals)[:size], -fall, rise)
@@ -105,7 +121,7 @@ def tightened(system: LinearSystem, ball: PolyhedralBall) -> tuple[LinearSystem,
         room = 1.01 * ball.radius - np.minimum(lowest, 0).sum()
         lower, upper = np.where(fall > 0, -room / fall, -np.inf), np.where(rise > 0, room / rise, np.inf)
     cut = {"A": sparse.csr_array(row[None]), "b": np.ravel(ball.radius) * (1 + 1e-4), "lower": lower, "upper": upper}
-    return system.intersect(LinearSystem.unconstrained(size)._replace(**cut)), least
+    return system.intersect(LinearSystem.unconstrained(size)._replace(**cut)), least, True
 
 
 def _least_smooth(system: LinearSystem, center: np.ndarray, basis: np.ndarray, balls: list[Ball]) -> Any:

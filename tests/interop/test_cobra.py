@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from cobra.sampling.hr_sampler import HRSampler
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from scipy.optimize import linprog
 
 import bregman_jax as bj
-from tests.checks import KEY, SEED, assert_matches_sample, assert_mean
+from tests.checks import KEY, SEED, assert_follows, assert_matches_sample, assert_mean
 
 _TEXTBOOK = pickle.dumps(cobra.io.read_sbml_model(str(resources.files("cobra.data") / "textbook.xml.gz")))
 
@@ -82,6 +83,13 @@ def test_a_cap_on_total_flux_leaves_the_fluxes_uniform_however_it_is_stated(size
         penalties.append(bj.interop.from_cobra(model))
     for draws in bj.sample(KEY, None, penalties, num_draws=2000).draws:
         assert_matches_sample(draws, reference)
+
+
+def test_a_cap_at_the_least_total_gives_the_alternative_optima():
+    model = hub((2, 2), *[(-5, 5)] * 6)
+    add(model, total_flux(model), "cap", ub=4)
+    shares = -bj.sample(KEY, None, bj.interop.from_cobra(model), num_draws=2000).draws[..., 1:] / 2
+    assert_follows(shares, stats.beta(1, 5))
 
 
 def test_extra_variables_are_projected_out():
