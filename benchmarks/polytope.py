@@ -8,6 +8,7 @@ format of PolytopeSampler (Kook, Lee, Shen and Vempala, 2022). Infinite bounds b
 
 import argparse
 import importlib.util
+import itertools
 import resource
 import time
 from importlib import resources
@@ -80,11 +81,12 @@ def measure(name: str, folder: Path, seconds: float, has_peers: bool) -> None:
     kernel, state = bj.warmup(key, None, polytope)
     ready = time.perf_counter() - began
     inner, dimension = np.mean(state.position, axis=0, dtype=float), state.dual.shape[1]
-    first, pace = timed(lambda: bj.run(key, kernel, state=state, num_draws=10))
-    pace = timed(lambda: bj.run(key, kernel, state=state, num_draws=10))[1] if pace < seconds else pace
-    num_draws = int(np.clip(10 * seconds / pace, 200 * 32 / len(state.count), 5000))
+    state, num_draws = bj.run(key, kernel, state=state, num_draws=1).state, 6400 // len(state.count)
+    if dimension < 1000:
+        pace = timed(lambda: bj.run(key, kernel, state=state, num_draws=num_draws))[1] / num_draws
+        num_draws = int(np.clip(seconds / pace, num_draws, 10_000))
     cpu = time.process_time()
-    result, wall = timed(lambda: bj.run(key, kernel, state=first.state, num_draws=num_draws))
+    result, wall = timed(lambda: bj.run(key, kernel, state=state, num_draws=num_draws))
     ours, is_free = Run(result.draws, time.process_time() - cpu), result.is_free
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     ess = smallest_ess(ours.draws[..., is_free])
@@ -97,13 +99,17 @@ def measure(name: str, folder: Path, seconds: float, has_peers: bool) -> None:
     report(f"bj.sample, {dimension} dimensions", total, ours, ess)
     if not has_peers:
         return
-    rounded = same_rounding(kernel, state)
-    for walk, (_, _, settings) in polytope_peers.WALKS.items():
-        if importlib.util.find_spec(walk.split(",")[0]):
+    roundings = {"": same_rounding(kernel, state)}
+    if dimension < 100:
+        roundings[", its own rounding"] = polytope_peers.hopsy_rounding(polytope)
+    for (label, rounded), (walk, (_, _, settings)) in itertools.product(
+        roundings.items(), polytope_peers.WALKS.items()
+    ):
+        if importlib.util.find_spec(library := walk.split(",")[0]) and (library == "hopsy" or not label):
             runs = (polytope_peers.walk(walk, setting, rounded, seconds) for setting in settings)
             scored = ((smallest_ess(run.draws[..., is_free]), run) for run in runs)
             best_ess, best = max(scored, key=lambda pair: pair[0] / pair[1].seconds)
-            report(walk, "", best, best_ess)
+            report(walk + label, "", best, best_ess)
     if model is not None:
         run, set_up = polytope_peers.optgp(model, seconds)
         report("COBRApy's OptGP", set_up, run, smallest_ess(run.draws[..., is_free]))

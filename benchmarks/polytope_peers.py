@@ -1,4 +1,4 @@
-"""Other samplers of polytopes. The walks get our rounding, and run one chain on each core."""
+"""Other samplers of polytopes. The walks get a rounded polytope, and run one chain on each core."""
 
 import multiprocessing
 import os
@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.measure import Run
 
-_MAX_DRAWS = 20_000
+_MAX_NUMBERS = 2**22  # in one chain's draws
 
 
 class Rounded(NamedTuple):
@@ -20,6 +20,17 @@ class Rounded(NamedTuple):
     origin: np.ndarray
     basis: np.ndarray
     starts: np.ndarray
+
+
+def hopsy_rounding(polytope: Any) -> Rounded:
+    """By PolyRound. It takes too long beyond small networks."""
+    import hopsy
+
+    identity = np.eye(len(polytope.lower))
+    problem = hopsy.Problem(np.r_[identity, -identity], np.r_[polytope.upper, -polytope.lower])
+    problem = hopsy.round(hopsy.add_equality_constraints(problem, polytope.A_eq.to_scipy().toarray(), polytope.b_eq))
+    starts = np.zeros((os.cpu_count() or 1, problem.A.shape[1]))
+    return Rounded(problem.A, problem.b, problem.shift, problem.transformation, starts)
 
 
 def _hopsy(name: str, setting: float, rounded: Rounded, seed: int) -> Any:
@@ -40,7 +51,7 @@ def _polytopewalk(name: str, setting: float, rounded: Rounded, seed: int) -> Any
 
 
 WALKS = {
-    "hopsy, billiard walk": (_hopsy, "BilliardWalkProposal", (2.0, 4.0)),
+    "hopsy, billiard walk": (_hopsy, "BilliardWalkProposal", (1.0, 2.0, 4.0)),
     "hopsy, coordinate hit-and-run": (_hopsy, "UniformCoordinateHitAndRunProposal", (0.0,)),
     "polytopewalk, Dikin walk": (_polytopewalk, "DikinWalk", (0.9,)),
 }
@@ -55,7 +66,7 @@ def _chain(name: str, setting: float, rounded: Rounded, seed: int, seconds: floa
         draw(1, int(steps))
         if (each := (time.process_time() - began) / steps) * steps > seconds / 100:
             break
-    thinning = max(1, round(seconds / each / _MAX_DRAWS))
+    thinning = max(1, round(seconds / each * len(rounded.origin) / _MAX_NUMBERS))
     began = time.process_time()
     draws = draw(max(8, round(seconds / each / thinning)), thinning)
     return Run(draws, time.process_time() - began)
