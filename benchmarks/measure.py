@@ -37,7 +37,9 @@ def _by_arviz(draws: np.ndarray, name: str, **options: Any) -> np.ndarray:
 
 
 def smallest_ess(draws: np.ndarray) -> float:
-    """The smallest bulk or tail ESS of any coordinate that varies, by ArviZ."""
+    """The smallest bulk or tail ESS of any coordinate that varies, by ArviZ; 0 if none does."""
+    if not np.any(np.ptp(draws, axis=(0, 1)) > 1e-7 * np.abs(draws).max()):
+        return 0.0
     return float(min(_by_arviz(draws, "ess", method=method).min() for method in ("bulk", "tail")))
 
 

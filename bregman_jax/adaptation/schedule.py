@@ -15,7 +15,7 @@ MAX_STEPS = (8, 8, 8, 16, 32, 64, 128, 256, 1024, 1024)
 SETTLING, TRIAL, LAST, FINISHED = 4, 7, 8, 9
 """SETTLING repeats while the scales change; TRIAL also tries trajectory lengths; LAST tunes the step alone."""
 STALE_TRIAL = 2.0
-"""If a new metric shortens paths by more than this, the lengths tried under the old one say nothing."""
+"""If a new metric shortens paths by more than this, the trial of lengths is repeated."""
 _MAX_REPEATS = 40
 
 

@@ -37,6 +37,7 @@ from bregman_jax.prox import BregmanProx
 _JITTER = 0.4
 _CURVATURE_SHARE = 0.6  # cancelling all of it suits a Gaussian, and overshoots on anything else
 _MAX_WATCHED = 256
+_SAME_METRIC = 1.3  # the most by which a refit may shorten paths
 
 
 class Pace(NamedTuple):
@@ -259,7 +260,9 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         # A new funnel gets a trial before any transitions are added.
         time = jnp.where(found.shift.any() & ~had_funnel, 0, time)
         best, robust = robustness.update(pace.robustness, len(values), time, step, length, best)
-        return jnp.where(gain <= STALE_TRIAL, best, length), robust, found
+        # The best factor under one metric says little about that under a better one.
+        is_telling = gain <= jnp.where(robust.credit > 0, STALE_TRIAL, _SAME_METRIC)
+        return jnp.where(is_telling, best, trajectory_length.LAG_ALLOWANCE * length), robust, found
 
     no_funnel = tuning.funnel._replace(shift=jnp.zeros_like(tuning.funnel.shift))
     length, robust, found = cond(stage == TRIAL, after_trial, (length, pace.robustness, no_funnel))
