@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.tree_util import Partial
@@ -219,3 +221,13 @@ def test_a_run_that_saved_nothing_leaves_the_folder_free(tmp_path, monkeypatch):
         patch.setattr(job.Job, "_run_one_chunk", lambda self: 1 / 0)
         biased(tmp_path, key=1)
     assert_same_result(biased(tmp_path), biased(None))
+
+
+def test_a_stored_run_keeps_its_chains_when_the_default_has_changed(tmp_path, monkeypatch):
+    def call(**options):
+        return bj.sample(jax.random.key(0), lambda x: jnp.sum(x**2), None, np.zeros(2), num_draws=5, **options)
+
+    stored = call(checkpoint=tmp_path)
+    monkeypatch.setattr(sys.modules["bregman_jax.running.sample"], "_COORDINATES_IN_ALL", 8)
+    assert_trees_equal(call(checkpoint=tmp_path).draws, stored.draws)
+    assert len(call().draws) == 4
