@@ -35,7 +35,7 @@ MUTATIONS = [
         "swapped proposal density",
         "kernels/mala.py",
         "self._proposal_energy(proposed, backward, step_size)",
-        "self._proposal_energy(current, backward, step_size)",
+        "self._proposal_energy(state, backward, step_size)",
         "tests/kernels/test_exact.py -k mala-Hypentropy",
     ),
     Mutation(
@@ -109,11 +109,11 @@ MUTATIONS = [
         "tests/kernels/test_reflection.py -k facets",
     ),
     Mutation(
-        "a ball that is looked for only between bounces off facets",
+        "a ball's record that misses bounces off facets",
         "kernels/reflection.py",
         "v - impulse * row(directions, facet)",
         "v",
-        "tests/kernels/test_reflection.py -k both",
+        "tests/kernels/test_reflection.py -k flight",
     ),
     Mutation(
         "a refined path that is not tried backwards",

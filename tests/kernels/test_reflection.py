@@ -9,6 +9,9 @@ import pytest
 import bregman_jax as bj
 from bregman_jax import penalties as p
 from bregman_jax.kernels.facet_table import tabulate
+from bregman_jax.kernels.metric import Metric
+from bregman_jax.kernels.reflection import Flight, fly
+from bregman_jax.kernels.walls import Facets, Sphere, inside
 from tests.checks import KEY, SEED, SHARP, SIGMAS, assert_independent_mean, half_square
 
 ROWS, SIDES = np.array([[1.0, 2, 0], [-1, 1, 3], [0, -4, -1]]), np.array([1.0, 1.5, 2])
@@ -64,3 +67,15 @@ def test_reflecting_steps_leave_the_target_invariant(name):
     features = lambda x: x, lambda x: x[:, :, None] * x[:, None], lambda x: 1.0 * ~is_inside(1.1 * x)
     for feature in features:
         assert_independent_mean(feature(after) - feature(before), 0)
+
+
+def test_a_flight_stays_inside_keeps_its_speed_and_is_undone_by_reversing(x64):
+    rng = np.random.default_rng(SEED)
+    normals, metric = rng.normal(size=(40, 3)), Metric(np.geomspace(0.5, 2, 3), np.eye(3) + 0.3)
+    walls = Facets(0, 3, normals, np.full(40, 1.5), np.full(40, -2.0)), Sphere(0, 3, p.L2Ball(0.8), None)
+    flown = jax.jit(jax.vmap(lambda y, v: fly(walls, tabulate(walls, metric), metric, Flight(y, v, 3.0, np.int32(0)))))
+    start, momentum = rng.uniform(-0.1, 0.1, (500, 3)), rng.normal(size=(500, 3))
+    there = flown(start, momentum)
+    assert there.num_reflections.mean() > 5 and jax.vmap(lambda y: inside(walls, y))(there.point).all()
+    np.testing.assert_allclose(norm(there.momentum, 2), norm(momentum, 2), rtol=1e-10)
+    np.testing.assert_allclose(flown(there.point, -there.momentum).point, start, atol=1e-5)
