@@ -163,15 +163,11 @@ def _in_polytope(
             "and close over it, rather than passing it to the transformed function. A Box added to it may be traced."
         )
     system = as_linear_system([constraint for constraint in constraints if is_concrete(constraint)], shape)
-    is_alone = not (balls or traced)
-    gaussian = (
-        as_gaussian(gradient, jax.ShapeDtypeStruct(system.lower.shape, starts.dtype)) if gradient and is_alone else None
-    )
-    origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded, has_gaussian = reduce_polytope(
-        system, gaussian
-    )
+    is_alone, flat = not (balls or traced), jax.ShapeDtypeStruct(system.lower.shape, starts.dtype)
+    reduced = reduce_polytope(system, as_gaussian(gradient, flat) if gradient and is_alone else None)
+    origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded, has_gaussian = reduced
     center, size = origin + basis @ anchor, basis.shape[1]
-    if is_bounded and not has_gaussian:
+    if is_bounded:
         reach = np.sqrt(np.einsum("ij,ij->i", basis, basis))
         check_ranges(center - reach, center + reach, starts.dtype, "The polytope")
     is_fixed, pinned = ~basis.any(axis=1), np.clip(origin, system.lower, system.upper)

@@ -37,18 +37,16 @@ _COORDINATES_IN_ALL = 2**17
 
 def default_num_chains(size: int) -> int:
     """Many chains cost little until they fill a processor's vector units and caches."""
-    return int(
-        np.clip(2 ** (_COORDINATES_IN_ALL // max(size, 1)).bit_length() // 2, _MIN_DEFAULT_CHAINS, _MAX_DEFAULT_CHAINS)
-    )
+    power_of_two = 2 ** (_COORDINATES_IN_ALL // max(size, 1)).bit_length() // 2
+    return int(np.clip(power_of_two, _MIN_DEFAULT_CHAINS, _MAX_DEFAULT_CHAINS))
 
 
 def _resolve_start(
     penalty: PyTree, position: PyTree, positions: PyTree, state: Any, num_chains: int | None, checkpoint: Any = None
 ) -> Start:
     def default(size: int) -> int:
-        usual = default_num_chains(size)
         is_old_default = checkpoint is not None and stored_num_chains(as_folder(checkpoint)) == _MAX_DEFAULT_CHAINS
-        return _MAX_DEFAULT_CHAINS if is_old_default else usual
+        return _MAX_DEFAULT_CHAINS if is_old_default else default_num_chains(size)
 
     if position is None and positions is None and state is None:
         return resolve_start(unknown_start(penalty), None, None, num_chains, default)

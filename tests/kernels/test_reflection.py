@@ -71,8 +71,8 @@ def test_reflecting_steps_leave_the_target_invariant(name):
 
 def test_a_flight_stays_inside_keeps_its_speed_and_is_undone_by_reversing(x64):
     rng = np.random.default_rng(SEED)
-    normals, metric = rng.normal(size=(40, 3)), Metric(np.geomspace(0.5, 2, 3), np.eye(3) + 0.3)
-    walls = Facets(0, 3, normals, np.full(40, 1.5), np.full(40, -2.0)), Sphere(0, 3, p.L2Ball(0.8), None)
+    normals, metric = rng.normal(size=(8, 3)), Metric(np.geomspace(0.5, 2, 3), np.eye(3) + 0.3)
+    walls = Facets(0, 3, normals, np.full(8, 1.0), np.full(8, -1.5)), Sphere(0, 3, p.L2Ball(0.7), None)
     flown = jax.jit(jax.vmap(lambda y, v: fly(walls, tabulate(walls, metric), metric, Flight(y, v, 3.0, np.int32(0)))))
     start, momentum = rng.uniform(-0.1, 0.1, (500, 3)), rng.normal(size=(500, 3))
     there = flown(start, momentum)
