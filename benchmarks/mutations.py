@@ -109,10 +109,10 @@ MUTATIONS = [
         "tests/kernels/test_reflection.py -k facets",
     ),
     Mutation(
-        "a ball's record that misses bounces off facets",
+        "a ball that is noticed one bounce late",
         "kernels/reflection.py",
-        "v - impulse * row(directions, facet)",
-        "v",
+        "s.holds(x + time * v)",
+        "s.holds(x)",
         "tests/kernels/test_reflection.py -k flight",
     ),
     Mutation(
