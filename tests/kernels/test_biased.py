@@ -153,7 +153,7 @@ def test_skrock_one_step_and_stationary_variance_match_theory():
     variances = np.array([1.0, 0.07, 0.011])
     kernel = bj.skrock(lambda x: jnp.sum(x**2 / variances) / 2, None, 0.4, num_stages=5)
     decay, gain = _skrock_factors(-0.4 / variances, 5)
-    white = (step_from(kernel, STARTS)[0].position - decay * X) / (np.sqrt(0.8) * gain)
+    white = (np.asarray(step_from(kernel, STARTS)[0].position) - decay * X) / (np.sqrt(0.8) * gain)
     assert stats.kstest(white, "norm").pvalue.min() > P_VALUE
     draws = bj.run(KEY, kernel, np.zeros(3), num_chains=64, num_warmup=100, num_draws=2000).draws
     assert_mean(draws**2, 0.8 * gain**2 / (1 - decay**2))
