@@ -31,13 +31,23 @@ def _off_trace() -> Iterator[None]:
         yield
 
 
-def _matrix_and_offset(fn: Callable[[jax.Array], jax.Array], x: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def _matrix_and_offset(
+    fn: Callable[[jax.Array], jax.Array], x: Any, may_be_square: bool = False
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """None unless fn is affine. If `may_be_square`, it is left to trial points to rule out a quadratic term."""
     traced, image = jax.make_jaxpr(fn, return_shape=True)(x)
     is_small = x.size * max(x.size, image.size) <= _MAX_ENTRIES
     if not is_small or not is_concrete(traced.consts):
         return None
+
+    def slope(x: jax.Array, weights: jax.Array) -> jax.Array:
+        return jax.vjp(fn, x)[1](weights)[0]
+
+    def bend(x: jax.Array, weights: jax.Array) -> jax.Array:
+        return jax.grad(lambda x: jnp.sum(slope(x, weights) * weights))(x)
+
     # No set of points could show that there is no bend between them.
-    if may_depend_on(lambda x, weights: jax.vjp(fn, x)[1](weights), x, image):
+    if may_depend_on(slope, x, image) and (not may_be_square or may_depend_on(bend, x, image)):
         return None
     points = (np.random.default_rng(0).normal(size=x.size) * np.array([[0], [1], [-1], [1e3], [-1e3]])).astype(x.dtype)
 
@@ -62,7 +72,11 @@ def as_gaussian(gradient: Callable[[jax.Array], jax.Array], x: Any) -> Gaussian 
         with _off_trace():
             used = np.flatnonzero(jax.jit(gradient)(np.random.default_rng(0).normal(size=x.size).astype(x.dtype)))
     part = jax.ShapeDtypeStruct(used.shape, x.dtype)
-    found = _matrix_and_offset(lambda z: gradient(jnp.zeros(x.size, x.dtype).at[used].set(z))[used], part)
+    try:
+        # Older versions of JAX leave x⁰ in the second derivative of x², which looks like a dependence on x.
+        found = _matrix_and_offset(lambda z: gradient(jnp.zeros(x.size, x.dtype).at[used].set(z))[used], part, True)
+    except (NotImplementedError, TypeError):  # a potential need have only one derivative
+        return None
     gaussian = found and Gaussian.from_gradient(*found)
     return gaussian and gaussian.through(np.zeros(len(used)), Gaussian.around(np.zeros(x.size), x.size).rows[used])
 

@@ -81,5 +81,6 @@ def test_only_a_convex_quadratic_is_taken_for_a_gaussian(size):
 
     point, gaussian = rng.normal(size=size), as_gaussian(jax.grad(quadratic), x)
     assert_allclose(gaussian.along(0 * point, point)(1), quadratic(point) - quadratic(0 * point), rtol=1e-4)
-    for other in (lambda x: -quadratic(x), lambda x: x[0] * x[1], lambda x: x[0] ** 4, lambda x: abs(x[0])):
+    for other in (lambda x: -quadratic(x), lambda x: x[0] * x[1], lambda x: x[0] ** 3, lambda x: abs(x[0])):
         assert as_gaussian(jax.grad(other), x) is None
+    assert as_gaussian(jax.grad(lambda x: jax.scipy.special.gammainc(1 + x[0] ** 2, 1.0)), x) is None
