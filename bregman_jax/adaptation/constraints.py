@@ -144,8 +144,9 @@ def _inner_point(normals: Any, offsets: Any, balls: list[Ball], chart: AffineCha
 
 def _as_facets(normals: np.ndarray, offsets: Any, dtype: Any) -> Facets:
     """Opposite facets share a row, which halves the work of a bounce."""
-    (first, other), xp = opposites(normals), array_module(offsets)
+    xp = array_module(offsets)
     if xp is np:
+        first, other = opposites(normals)
         first, other = np.where(offsets[first] <= offsets[other], (first, other), (other, first))
     else:
         other = first = np.arange(len(normals))  # it is not known which side is nearer
@@ -191,8 +192,8 @@ def _in_polytope(
         room = xp.where(np.tile(is_fixed, 2) & (room >= 0), np.inf, room)
         offsets = xp.concatenate([offsets, room / np.tile(lengths, 2)])
         lower, upper = xp.maximum(lower, low), xp.minimum(upper, high)
-    matrices = (matrix.astype(starts.dtype) for matrix in (basis, inverse_basis))
-    chart = AffineChart(origin, next(matrices), next(matrices), lower, upper, shape, free.astype(np.int32))
+    axes, inverse_axes = basis.astype(starts.dtype), inverse_basis.astype(starts.dtype)
+    chart = AffineChart(origin, axes, inverse_axes, lower, upper, shape, free.astype(np.int32))
     if traced:
         anchor = _inner_point(normals, offsets, balls, chart, jnp.asarray(anchor))
 

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import as_count
-from bregman_jax.interop.cobra_solver import FluxProblem, listed, read_problem
+from bregman_jax.interop.cobra_solver import FluxProblem, read_problem
 from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.penalties.balls import Ball, Budget
 from bregman_jax.polytopes.constraints import as_linear_system, tightened
 from bregman_jax.polytopes.facets import endless_direction
-from bregman_jax.polytopes.feasibility import NEGLIGIBLE, feasible_point
+from bregman_jax.polytopes.feasibility import NEGLIGIBLE, feasible_point, listed
 from bregman_jax.polytopes.recovery import in_float64
 from bregman_jax.polytopes.system import scaled_rows
 from bregman_jax.running.checks import FEWEST_DRAWS

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bregman_jax.polytopes.feasibility import listed
 from bregman_jax.polytopes.projection import Cap, Row, bound_rows, project, substituted
 from bregman_jax.polytopes.system import LinearSystem
 
@@ -21,11 +22,6 @@ class FluxProblem(NamedTuple):
         if field in self.row_names:
             return self.row_names[field][index]
         return f"the {'fixed value' if '=' in field else field + ' bound'} of {self.variables[index]}"
-
-
-def listed(names: Any) -> str:
-    names = list(names)
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _ends(item: Any) -> tuple[float, float]:

@@ -67,6 +67,12 @@ def as_linear_system(constraints: Sequence[Penalty], shape: tuple[int, ...]) -> 
     return functools.reduce(LinearSystem.intersect, (_one_system(each, shape) for each in constraints), everything)
 
 
+def _split_bounds(system: LinearSystem) -> list[np.ndarray]:
+    """The lower and the upper bounds of (u, v), where x = u − v with u, v ≥ 0."""
+    pairs = (system.lower, system.upper), (system.upper, system.lower)
+    return [np.r_[np.maximum(a, 0), np.maximum(-b, 0)] for a, b in pairs]
+
+
 def _least_polyhedral(system: LinearSystem, balls: list[PolyhedralBall]) -> Any:
     """The linear program for the point of least fullness, as x = u − v with u, v ≥ 0."""
     from scipy import sparse
@@ -78,7 +84,7 @@ def _least_polyhedral(system: LinearSystem, balls: list[PolyhedralBall]) -> Any:
     rows = sparse.vstack(
         [sparse.csr_array(system.A) @ split, sparse.csr_array(np.array([np.concatenate(x) for x in slopes]))]
     )
-    ends = [np.r_[np.maximum(a, 0), np.maximum(-b, 0)] for a, b in (system[4:], system[4:][::-1])]
+    ends = _split_bounds(system)
     result = solve_linear_program(
         np.r_[np.zeros(2 * size), 1],
         A_ub=rows,
@@ -95,7 +101,7 @@ def _optimal_face(system: LinearSystem, result: Any, radius: float) -> LinearSys
     from scipy import sparse
 
     is_held = radius * np.abs(result.lower.marginals + result.upper.marginals)[:-1] > 1e-7
-    ends = (np.r_[np.maximum(a, 0), np.maximum(-b, 0)] for a, b in (system[4:], system[4:][::-1]))
+    ends = _split_bounds(system)
     (u_low, v_low), (u_high, v_high) = (np.split(np.where(is_held, result.x[:-1], end), 2) for end in ends)
     tight = np.flatnonzero(radius * np.abs(result.ineqlin.marginals[:-1]) > 1e-7)
     face = system._replace(A=system.A[:0], b=system.b[:0], A_eq=sparse.csr_array(system.A)[tight], b_eq=system.b[tight])

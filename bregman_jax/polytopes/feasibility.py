@@ -59,10 +59,16 @@ def _least_violation(rows: Rows, slack: np.ndarray, leeway: np.ndarray) -> tuple
     return result.x[:size], result.x[size], np.where(shares > 1e-9, shares, 0)
 
 
+def listed(names: Any) -> str:
+    """The first few, for a message."""
+    names = list(names)
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
 def _describe(rows: Rows, shares: np.ndarray, violation: float) -> str:
     weights = shares / rows.lengths
     involved = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
-    names = ", ".join(rows.names[involved[:12]]) + (f" and {len(involved) - 12} more" if len(involved) > 12 else "")
+    names = listed(rows.names[involved])
     return (
         f"The polytope is empty: these rows conflict: {names}. The smallest violation is "
         f"{violation / weights.sum():.3g} if they share it, or {violation / weights.max():.3g} in "
