@@ -5,6 +5,7 @@ For a Gaussian that is exact as soon as the points span the space, however badly
 much faster than a covariance.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +17,16 @@ from bregman_jax._core.linalg import matmul
 from bregman_jax._core.loops import cond, fori_loop, one_at_a_time
 from bregman_jax.adaptation.window import centered
 from bregman_jax.kernels.metric import Metric
+from bregman_jax.kernels.waves import Grid, Waves
 
-FORMS = ("diagonal", "low_rank", "dense")
+FORMS = ("diagonal", "low_rank", "dense", "fourier")
 SMALL_SIZE = 64
 RANK = 16
 _MAX_DENSE_SIZE = 1024
-_MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
+MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
 _STEP_OVERHEAD = 500  # a leapfrog step without a potential takes as long as this many flops for each coordinate
-_MARGIN = 1.1  # by which a dearer form must win
+_FILTER_FLOPS = 800  # the same for the four Fourier transforms of a step
+MARGIN = 1.1  # by which a dearer form must win
 
 
 class Choice(NamedTuple):
@@ -37,6 +40,8 @@ class Choice(NamedTuple):
     has_walls: bool
     is_known: bool = False
     """Whether the first metric is better than any that a window could give."""
+    grids: tuple[Grid, ...] = ()
+    """Those of the Fourier form, if it is among the forms."""
 
     def dense_rows(self, size: int) -> int:
         """The draws that a dense metric needs."""
@@ -47,13 +52,22 @@ ROUNDED = Choice(("diagonal",), (1.0,), False, True, is_known=True)
 """For a polytope, uniform or under a Gaussian, whose coordinates set-up has whitened."""
 
 
-def choose(name: str | None, size: int, gradient_flops: float, has_walls: bool, is_product: bool) -> Choice:
+def choose(
+    name: str | None, size: int, gradient_flops: float, has_walls: bool, is_product: bool, grids: tuple[Grid, ...]
+) -> Choice:
     """`name` is the user's `metric`; `is_product` says that the coordinates are known to be independent."""
     if name is not None and (not isinstance(name, str) or name not in FORMS):
         raise ValueError(f"metric must be None or one of {FORMS}; got {name!r}.")
+    if name == "fourier":
+        if not grids:
+            raise ValueError('metric="fourier" needs a signal, image or volume, but the position holds only scalars.')
+        return Choice((name,), (1.0,), False, has_walls, grids=grids)
     if name is not None or size == 1 or is_product:
         return Choice((name or "diagonal",), (1.0,), False, has_walls)
-    forms = FORMS[: 2 if size > _MAX_DENSE_SIZE else 3] if size > SMALL_SIZE else FORMS[::2]
+    if size > _MAX_DENSE_SIZE and not has_walls and 2 * sum(math.prod(grid.shape) for grid in grids) > size:
+        cost = 1 + _FILTER_FLOPS / (_STEP_OVERHEAD + gradient_flops / size)
+        return Choice(("diagonal", "fourier"), (1.0, float(np.round(cost, 1))), True, has_walls, grids=grids)
+    forms = FORMS[: 2 if size > _MAX_DENSE_SIZE else 3] if size > SMALL_SIZE else FORMS[:3:2]
     # A switch costs a little itself, and walls are whitened once only if there is none.
     switches = size > SMALL_SIZE and not has_walls and (size > _MAX_DENSE_SIZE or 4 * size**2 > gradient_flops / 8)
     products = {"diagonal": 0, "low_rank": 8 * RANK, "dense": 4 * size}
@@ -64,6 +78,9 @@ def choose(name: str | None, size: int, gradient_flops: float, has_walls: bool, 
 def init(choice: Choice, scale: Any) -> Metric:
     """The diagonal metric with this scale, in the shapes of the choice."""
     size, dtype = len(scale), scale.dtype
+    if choice.grids:
+        waves = tuple(Waves(grid, np.ones(grid.spectrum_shape, dtype)) for grid in choice.grids)
+        return Metric(scale, form=np.int32(0) if choice.switches else None, waves=waves)
     dense = np.eye(size, dtype=dtype) if "dense" in choice.forms else None
     if choice.switches or choice.forms[-1] == "low_rank":
         rank = min(RANK, size)
@@ -86,6 +103,13 @@ class Fit(NamedTuple):
 
 def marginal_scale(metric: Metric) -> jax.Array:
     """How far each coordinate moves in unit time."""
+    if metric.waves:
+        spread = metric.scale
+        for waves in metric.waves:
+            unit = metric.scale[waves.grid.span].max()
+            image = unit * jnp.sqrt(waves.grid.image(waves.spread_variance((metric.scale / unit) ** 2)))
+            spread = waves.grid.with_image(spread, image)
+        return spread if metric.form is None else jnp.where(metric.form == 0, metric.scale, spread)
     if metric.dense is not None:
         return metric.scale * jnp.sqrt(jnp.sum(metric.dense**2, axis=1))
     if metric.directions is None:
@@ -93,6 +117,13 @@ def marginal_scale(metric: Metric) -> jax.Array:
     return metric.scale * jnp.sqrt(
         jnp.maximum(1 + matmul(metric.directions**2, (1 + metric.stretches) ** 2 - 1), 1e-12)
     )
+
+
+def balanced(spread: jax.Array, stiffness: jax.Array, growth: float) -> jax.Array:
+    """The scale that makes the root mean squares of a coordinate and of its force equal."""
+    ratio = spread * jax.lax.rsqrt(jnp.maximum(spread * stiffness, growth**-2))
+    # A coordinate that has not moved may have steps below its floating-point spacing.
+    return jnp.where(spread > 0, ratio, growth)
 
 
 def _dense_root(rows: jax.Array, ridge: jax.Array, growth: float) -> tuple[jax.Array, jax.Array]:
@@ -163,11 +194,9 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
     if choice.is_known:
         return Fit(old, *_assess(rows, False)[1:])
     # Walls confine without a force, so only the spread that was seen can be trusted.
-    growth = 1.0 if choice.has_walls else _MAX_GROWTH
+    growth = 1.0 if choice.has_walls else MAX_GROWTH
     spread, stiffness = jnp.sqrt(jnp.mean(rows**2, axis=1))
-    ratio = spread * jax.lax.rsqrt(jnp.maximum(spread * stiffness, growth**-2))
-    # A coordinate that has not moved may have steps below its floating-point spacing.
-    ratio = jnp.where(spread > 0, ratio, growth)
+    ratio = balanced(spread, stiffness, growth)
     rows = rows * jnp.stack([1 / ratio, ratio])[:, None]
     blank = init(choice, old.scale * ratio)
     if choice.forms == ("diagonal",):
@@ -217,7 +246,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
     cost, fit = jnp.inf if is_forced else steps[0], Fit(blank, *(values[0] for values in seen))
     for best in range(1, len(metrics)):
         candidate = steps[2 * best - 1] * choice.costs[min(best, len(choice.costs) - 1)]
-        wins = is_ready[best] & (candidate * _MARGIN < cost) & jnp.isfinite(steps[2 * best])
+        wins = is_ready[best] & (candidate * MARGIN < cost) & jnp.isfinite(steps[2 * best])
         new = Fit(metrics[best], *(values[2 * best] for values in seen))
         cost, fit = jax.tree.map(lambda a, b, wins=wins: jnp.where(wins, a, b), (candidate, new), (cost, fit))
     return fit

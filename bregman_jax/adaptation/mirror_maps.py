@@ -116,6 +116,8 @@ class SoftBoxFamily(MirrorFamily):
 
     lower: Parameter
     upper: Parameter
+    is_narrow: bool = eqx.field(static=True, default=False)
+    """Whether the map must be the identity away from the bounds, as the waves of an image need."""
 
     def _bounds(self) -> tuple[jax.Array, jax.Array]:
         return self.lower.reshape(1, -1), self.upper.reshape(1, -1)
@@ -126,7 +128,8 @@ class SoftBoxFamily(MirrorFamily):
     def candidates(self, positions: jax.Array, parameter: jax.Array) -> jax.Array:
         lower, upper = self._bounds()
         spread = spread_of(positions, parameter[0])[None]
-        return jnp.minimum(jnp.asarray(_SOFTNESSES, spread.dtype)[:, None] * spread, (upper - lower) / 2)
+        softnesses = _SOFTNESSES[1:3] if self.is_narrow else _SOFTNESSES
+        return jnp.minimum(jnp.asarray(softnesses, spread.dtype)[:, None] * spread, (upper - lower) / 2)
 
     def lifts(self, positions: jax.Array, gradients: jax.Array, parameter: jax.Array) -> jax.Array:
         lower, upper = self._bounds()

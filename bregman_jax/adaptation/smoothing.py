@@ -15,9 +15,11 @@ from bregman_jax._core.trees import shaped_like, total_size
 from bregman_jax.adaptation.window import spread_of
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.noise import normal_like
+from bregman_jax.kernels.waves import Grid
 from bregman_jax.mirrors import Quadratic
 from bregman_jax.penalties import Penalty
 from bregman_jax.penalties.base import Composition
+from bregman_jax.penalties.total_variation import differences
 from bregman_jax.prox import BregmanProx
 
 _PROBE_TIME = 0.1
@@ -44,6 +46,15 @@ def update_images(speeds: PyTree, images: Callable[[jax.Array], PyTree], points:
     return jax.tree.map(speed, speeds, jax.vmap(images)(jnp.concatenate([points, moved])))
 
 
+def update_differences(
+    speed: jax.Array, grid: Grid, leaf: Callable[[jax.Array], jax.Array], points: jax.Array, metric: Metric
+) -> jax.Array:
+    """`speed`, with that of each pixel's differences on this grid of the flattened position."""
+    pixels = (grid.image(speed),) * len(grid.axes)
+    along_axes = update_images(pixels, lambda y: differences(leaf(y), grid.axes), points, metric)
+    return grid.with_image(speed, jnp.sqrt(sum(each**2 for each in along_axes) / len(along_axes)))
+
+
 def image_envelopes(kinks: Sequence[Composition], speeds: Sequence[PyTree], time: Any) -> tuple[BregmanProx, ...]:
     """The proxes that smooth each composition in its own space."""
     return tuple(
@@ -56,7 +67,7 @@ def _smoothing_map(term: Penalty, speed: Any) -> Quadratic:
     slope = term.kink_slope()
     xp = array_module(speed, slope)
     speed = xp.clip(speed, 1e-15, 1e15)
-    if not term.is_separable:
+    if not term.takes_elementwise_step:
         speed = xp.exp(xp.mean(xp.log(speed)))
     if slope is None:
         return Quadratic(1 / speed**2)

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from bregman_jax._core.fourier import MAX_AXES
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.trees import (
     dtype_of,
@@ -23,11 +25,12 @@ from bregman_jax._core.trees import (
 from bregman_jax.adaptation import metric
 from bregman_jax.adaptation.constraints import Confinement, Entry, confine, emptied
 from bregman_jax.adaptation.cost import count_flops, substep_flops
-from bregman_jax.adaptation.mirror_maps import HypentropyFamily
+from bregman_jax.adaptation.mirror_maps import HypentropyFamily, SoftBoxFamily
 from bregman_jax.adaptation.terms import Terms, sort_terms
 from bregman_jax.kernels.geometry import Group
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.walls import Walls
+from bregman_jax.kernels.waves import Grid
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.penalties.base import Composition
@@ -52,6 +55,7 @@ class Target(eqx.Module):
     structure: Any = eqx.field(static=True)
     metric_choice: metric.Choice = eqx.field(static=True)
     num_substeps: int = eqx.field(static=True)
+    is_exact: bool = eqx.field(static=True)
 
     @property
     def dual_shapes(self) -> list[tuple[int, ...]]:
@@ -128,8 +132,39 @@ def _confine_all(terms: Terms, potential: Potential, trees: PyTree) -> list[tupl
     return [grouped.get(index) or confined(index, leaf) for index, leaf in enumerate(starts)]
 
 
+def grids_of(terms: Sequence[Sequence[Penalty]], shapes: Sequence[tuple[int, ...]]) -> dict[int, Grid]:
+    """For each leaf under total variation, its place in a flattened tree of these shapes."""
+    offsets = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+    axes = [{a for term in some for a in term.grid_axes(len(shape))} for some, shape in zip(terms, shapes, strict=True)]
+    return {index: Grid(offsets[index], shapes[index], tuple(sorted(some))) for index, some in enumerate(axes) if some}
+
+
+def _metric_grids(
+    terms: Sequence[Sequence[Penalty]], position: PyTree, confinements: Sequence[Confinement], is_forced: bool
+) -> dict[int, Grid]:
+    """The grids of the dual point. If the user asks for waves and no penalty says where, every array is one."""
+    shapes, duals = [leaf.shape for leaf in jax.tree.leaves(position)], [each.dual_shape for each in confinements]
+    axes = {index: grid.axes for index, grid in grids_of(terms, shapes).items() if shapes[index] == duals[index]}
+    if is_forced and not axes:
+        axes = {index: tuple(range(len(shape))) for index, shape in enumerate(duals) if math.prod(shape) > 1}
+    offsets = np.cumsum([0, *map(math.prod, duals)]).tolist()
+    return {index: Grid(offsets[index], duals[index], some[-MAX_AXES:]) for index, some in axes.items()}
+
+
+def _narrowed(confinement: Confinement) -> Confinement:
+    if not isinstance(confinement.family, SoftBoxFamily):
+        return confinement
+    return dataclasses.replace(confinement, family=dataclasses.replace(confinement.family, is_narrow=True))
+
+
 def arrange(
-    potential: Potential, penalty: PyTree, starts: PyTree, mirror: Any, metric_name: str | None, gradient_flops: float
+    potential: Potential,
+    penalty: PyTree,
+    starts: PyTree,
+    mirror: Any,
+    metric_name: str | None,
+    is_exact: bool,
+    gradient_flops: float,
 ) -> tuple[Target, Beginning]:
     """Choose the geometry of each leaf, unless the user did, and move the starts inside the constraints."""
     position, dtype, mirrors = shapes_of_one_chain(starts), dtype_of(starts), _chosen_mirrors(mirror, starts)
@@ -164,7 +199,10 @@ def arrange(
     images = [jax.make_jaxpr(Composition.image, return_shape=True)(kink, position) for kink in found.kinks]
     kink_flops = sum(2 * count_flops(jaxpr) + substep_flops(total_size(image)) for jaxpr, image in images)
     is_product = is_coordinatewise and potential.fn is None and not found.kinks
-    choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product)
+    grids = _metric_grids(terms, position, confinements, metric_name == "fourier")
+    choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product, (*grids.values(),))
+    if choice.grids:
+        confinements = tuple(_narrowed(each) if index in grids else each for index, each in enumerate(confinements))
     is_plain = not (any(terms) or found.kinks or found.curved_walls)
     is_plain &= potential.fn is None or any(entry.has_potential for entry in entries)
     if is_plain and metric_name is None and all(entry.is_rounded for entry in entries):
@@ -172,10 +210,13 @@ def arrange(
     # Substeps pay only if there are kinks, and a kick by their envelope is much cheaper than one by f.
     is_dense = choice.forms[-1] == "dense" and not choice.switches
     ratio = gradient_flops / (kink_flops + substep_flops(size, is_dense, any(each.family for each in confinements)))
-    num_substeps = 1 if ratio < 2 or not (is_coordinatewise and (any(terms) or images)) else 2 if ratio < 15 else 3
+    has_substeps = is_exact and is_coordinatewise and (any(terms) or images) and not choice.grids
+    num_substeps = 1 if ratio < 2 or not has_substeps else 2 if ratio < 15 else 3
     shapes = tuple(leaf.shape for leaf in jax.tree.leaves(position))
     joint = tuple(found.kinks), tuple(found.curved_walls), tuple(found.constrained), tuple(found.groups)
-    target = Target(confinements, enforced, terms, *joint, shapes, jax.tree.structure(starts), choice, num_substeps)
+    target = Target(
+        confinements, enforced, terms, *joint, shapes, jax.tree.structure(starts), choice, num_substeps, is_exact
+    )
 
     def filled(value: Any, shape: tuple[int, ...]) -> Any:
         return array_module(value).broadcast_to(array_module(value).asarray(value, dtype), shape)

@@ -17,6 +17,7 @@ from bregman_jax.kernels.hmc import MirrorHMC
 from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
 from bregman_jax.kernels.noise import repeated_key
 from bregman_jax.kernels.rescaling import Funnel, rescale
+from bregman_jax.kernels.unadjusted_hmc import UnadjustedPaths
 from bregman_jax.kernels.walls import Sphere
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.mirrors._affine import AffineChart
@@ -148,6 +149,10 @@ class TunedHMC(MirrorHMC):
             walls=tuple(walls),
             constraints=tuple(enforced),
         )
+
+
+class UnadjustedHMC(UnadjustedPaths, TunedHMC):
+    """What `exact=False` returns. It takes one path for each step, and no move along a funnel."""
 
 
 def _in_new_boxes(old: Geometry, new: Geometry) -> Geometry:

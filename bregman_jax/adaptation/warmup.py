@@ -19,18 +19,20 @@ from bregman_jax.adaptation import (
     mirror_maps,
     robustness,
     smoothing,
+    spectrum,
     step_size,
     trajectory_length,
     window,
 )
 from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, STALE_TRIAL, TRIAL, Progress, Schedule
-from bregman_jax.adaptation.target import Beginning, Target, joined_walls
-from bregman_jax.adaptation.tuned_kernel import TunedHMC, cast, substep_time
+from bregman_jax.adaptation.target import Beginning, Target, grids_of, joined_walls
+from bregman_jax.adaptation.tuned_kernel import TunedHMC, UnadjustedHMC, cast, substep_time
 from bregman_jax.kernels.facet_table import tabulate
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.rescaling import Funnel
+from bregman_jax.kernels.unadjusted_hmc import UnadjustedInfo
 from bregman_jax.kernels.walls import Facets
 from bregman_jax.prox import BregmanProx
 
@@ -132,7 +134,7 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
     speeds = target.structure.unflatten(split_like(tuning.speed, target.shapes))
     time, num_transitions = substep_time(step, num_steps, target.num_substeps), tuning.pace.robustness.num_transitions
     # On the host, the loop over transitions is compiled only for a target that needs it.
-    is_plain = is_concrete(tuning) and num_transitions == 1 and not tuning.funnel.shift.any()
+    is_plain = not target.is_exact or (is_concrete(tuning) and num_transitions == 1 and not tuning.funnel.shift.any())
     parts = {
         "proxes": smoothing.envelopes(target.terms, speeds, time)
         + smoothing.image_envelopes(target.kinks, tuning.image_speeds, time),
@@ -146,13 +148,13 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
         "jitter": np.asarray(_JITTER),
         "metric": tuning.metric,
         # Far from equilibrium the forces say little about the curvature.
-        "curvature": xp.where(stage > SETTLING, _CURVATURE_SHARE * tuning.curvature, 0),
+        "curvature": xp.where(stage > SETTLING, (_CURVATURE_SHARE if target.is_exact else 1) * tuning.curvature, 0),
         # Far out, the energy error grows with the energy. A drop this large hardly ever happens at equilibrium.
         "greedy_drop": xp.where(stage < LAST, 20 + 6 * math.sqrt(target.size), np.inf),
         "speeds": speeds,
     }
     walls, parts = joined_walls(target.confinements), cast(parts, dtype)
-    return TunedHMC(
+    return (TunedHMC if target.is_exact else UnadjustedHMC)(
         potential,
         _geometry(target, tuning.mirror_parameters),
         walls=walls,
@@ -178,8 +180,10 @@ def paced(tuned: TunedHMC, pace: Pace, iteration: jax.Array, is_tuning: jax.Arra
 
 def observe(pace: Pace, info: Any, mean_over_chains: Callable[[jax.Array], jax.Array]) -> Pace:
     """Learn from the infos of one iteration."""
-    acceptance, credit = mean_over_chains(robustness.signals(pace.robustness, info, pace.target_acceptance))
     largest = pace.length * jnp.where(pace.progress.stage == TRIAL, 3.5, 1.5)
+    if isinstance(info, UnadjustedInfo):
+        return pace._replace(step=step_size.update(pace.step, step_size.bias_error(info, mean_over_chains), largest))
+    acceptance, credit = mean_over_chains(robustness.signals(pace.robustness, info, pace.target_acceptance))
     return pace._replace(
         step=step_size.update(pace.step, jnp.maximum(acceptance, 0) - pace.target_acceptance, largest),
         robustness=pace.robustness._replace(credit=pace.robustness.credit + credit),
@@ -200,6 +204,11 @@ def _remapped(choose: Any, target: Target, parameters: Any, positions: Any, poin
     return [jnp.concatenate(parts, axis=-1) for parts in zip(*found, strict=True)]
 
 
+def _stiffest(fitted: Metric, forces: jax.Array) -> jax.Array:
+    """The curvature of the stiffest coordinates, which an unadjusted path biases most."""
+    return spectrum.power_mean(jnp.mean(window.centered(jax.vmap(fitted.whiten)(forces)) ** 2, axis=0), 8)
+
+
 def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Array) -> tuple[Tuning, jax.Array]:
     """Refit everything to the window; also return the factor by which that shortens a path."""
     old, pace, stage = tuning.metric, tuning.pace, tuning.pace.progress.stage
@@ -213,26 +222,34 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         before = window.spread_of(points, old.scale)
         parameters, points, forces = _remapped(mirror_maps.update, target, parameters, positions, points, forces)
         stretch = jnp.where(before > 0, window.spread_of(points, old.scale) / before, 1)
-        old = Metric(old.scale * stretch, old.dense, old.directions, old.stretches, old.form)
+        old = dataclasses.replace(old, scale=old.scale * stretch)
 
     rows = metric.standardised(old, points, forces)
     spread = jnp.sqrt(jnp.mean(rows[0] ** 2, axis=0))
     is_usable = jnp.isfinite(jnp.sum(rows**2)) & jnp.any(spread > 0)
-    may_correlate = (stage >= SETTLING) | (target.size <= metric.SMALL_SIZE)
-    num_distinct = count * recent.points.shape[1]
-    fit = metric.update(target.metric_choice, old, jnp.where(is_usable, rows, 0), num_distinct, may_correlate)
+    choice, usable_rows = target.metric_choice, jnp.where(is_usable, rows, 0)
+    if choice.grids:
+        fit = spectrum.update(choice, old, usable_rows, stage > 0)
+    else:
+        may_correlate = (stage >= SETTLING) | (target.size <= metric.SMALL_SIZE)
+        fit = metric.update(choice, old, usable_rows, count * recent.points.shape[1], may_correlate)
     scale = metric.marginal_scale(fit.metric)
     if any(target.terms):
         is_coordinatewise = positions.shape == points.shape and not target.metric_choice.has_walls and not target.groups
         speed = smoothing.update(speed, positions, scale / (old.scale * jnp.maximum(spread, 1e-30)), is_coordinatewise)
+
+    def position_at(y: jax.Array) -> PyTree:
+        return _geometry(target, parameters).to_position(target.structure.unflatten(split_like(y, target.dual_shapes)))
+
+    for index, grid in grids_of(target.terms, target.shapes).items():
+        speed = smoothing.update_differences(
+            speed, grid, lambda y, index=index: jax.tree.leaves(position_at(y))[index], points, fit.metric
+        )
     image_speeds = tuning.image_speeds
     if target.kinks:
-
-        def images(y: jax.Array) -> tuple[PyTree, ...]:
-            x = _geometry(target, parameters).to_position(target.structure.unflatten(split_like(y, target.dual_shapes)))
-            return tuple(kink.image(x) for kink in target.kinks)
-
-        image_speeds = smoothing.update_images(image_speeds, images, points, fit.metric)
+        image_speeds = smoothing.update_images(
+            image_speeds, lambda y: tuple(kink.image(position_at(y)) for kink in target.kinks), points, fit.metric
+        )
 
     length = trajectory_length.init(jnp.clip(fit.widest, 1, jnp.where(stage <= SETTLING, 3, 100).astype(scale.dtype)))
     curvature = fit.curvature
@@ -246,7 +263,10 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
     gain = jnp.maximum(pace.length / old_step, 1) / (length / step)
 
     def after_trial() -> tuple[jax.Array, robustness.Robustness, Funnel]:
-        watched = (rows[0] / jnp.maximum(spread, 1e-30)[None])[:, :: math.ceil(target.size / _MAX_WATCHED)]
+        columns: Any = slice(None, None, math.ceil(target.size / _MAX_WATCHED))
+        if choice.grids:  # the pixels on edges are few, and the slowest
+            columns = jax.lax.top_k(spread * old.scale / scale, min(_MAX_WATCHED, target.size))[1]
+        watched = (rows[0] / jnp.maximum(spread, 1e-30)[None])[:, columns]
         watched = jnp.concatenate([watched, (fit.slowest / fit.widest)[:, None]], axis=1)
         values = watched.reshape(-1, len(recent.points), watched.shape[1]).swapaxes(0, 1)
         # Chains run in lockstep, so the slowest counts.
@@ -255,7 +275,7 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         if target.learns_mirrors:
             seen = _remapped(mirror_maps.at_last_candidate, target, parameters, positions, points, forces)
         found, had_funnel = funnel.fit(*seen), tuning.funnel.shift.any()
-        is_wanted = had_funnel | (time > funnel.SLOW_TIME)
+        is_wanted = (had_funnel | (time > funnel.SLOW_TIME)) & target.is_exact
         found = found._replace(shift=jnp.where(is_wanted, found.shift, 0))
         # A new funnel gets a trial before any transitions are added.
         time = jnp.where(found.shift.any() & ~had_funnel, 0, time)
@@ -274,7 +294,7 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         speed=speed,
         image_speeds=image_speeds,
         funnel=found,
-        curvature=fit.curvature,
+        curvature=fit.curvature if target.is_exact else _stiffest(fit.metric, forces),
         change=jnp.exp(jnp.abs(jnp.log(scale / metric.marginal_scale(old))).max()),
     )
     is_usable &= jnp.isfinite(new.change + length + step + fit.curvature)
@@ -302,7 +322,7 @@ def _lift(target: Target, old: Tuning, new: Tuning, state: Any) -> tuple[Tuning,
     lifted, dual_lifted, fitted = jnp.concatenate(primal), jnp.concatenate(dual), new.metric
     scale = jnp.where(dual_lifted > 0, dual_lifted, fitted.scale)
     return new._replace(
-        metric=Metric(scale, fitted.dense, fitted.directions, fitted.stretches, fitted.form),
+        metric=dataclasses.replace(fitted, scale=scale),
         mirror_parameters=jnp.where(lifted > 0, lifted, new.mirror_parameters),
         speed=jnp.where(lifted > 0, lifted, new.speed),
         change=jnp.where(jnp.any(lifted > 0), np.inf, new.change),

@@ -37,6 +37,9 @@ KINDS = {
     "TransformChart": "transform",
     "_PinballForProposals": "pinball with an even kink",
     "_ElasticNetForProposals": "elastic net with a rounded kink",
+    "_VariationForProposals": "total variation with rounded differences",
+    "Waves": "fourier filter",
+    "UnadjustedHMC": "unadjusted hmc",
 }
 FIELDS = {
     # Kernels and their parts.
@@ -54,6 +57,8 @@ FIELDS = {
     "directions": "low_rank_axes",
     "stretches": "low_rank_stretch",
     "form": "cheapest_form",
+    "waves": "fourier_filters",
+    "gains": "filter_gains",
     "basis": "axes",
     "inverse_basis": "inverse_axes",
     "free": "free_coordinates",

@@ -56,7 +56,9 @@ def unpack_tuning(arrays: Arrays, target: Target, fresh: Tuning) -> tuple[Target
         dataclasses.replace(each, mirror=mirror, walls=tuple(next(stored_walls) for _ in each.walls))
         for each, mirror in zip(target.confinements, mirrors, strict=True)
     )
-    metric = Metric(**{f.name: arrays.get(f"tuning/metric/{FIELDS[f.name]}") for f in dataclasses.fields(Metric)})
+    parts = {f.name: arrays.get(f"tuning/metric/{FIELDS[f.name]}") for f in dataclasses.fields(Metric)}
+    waves = unpack(arrays, fresh.metric.waves, f"tuning/metric/{FIELDS['waves']}", is_optional=True)
+    metric = Metric(**parts | {"waves": waves if jax.tree.leaves(waves) else ()})
     rest = fresh._replace(metric=None)  # type: ignore[arg-type]
     tuning = unpack(pack(rest, "tuning") | arrays, rest, "tuning")._replace(metric=metric)
     return dataclasses.replace(target, confinements=confinements), cast(tuning, jax.tree.leaves(fresh.speed)[0].dtype)

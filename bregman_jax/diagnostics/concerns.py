@@ -70,6 +70,10 @@ _SENTENCES = {
         "Check that " + _SIGN + ", and drop constant terms. {remedy}"
     ),
     "clamped": "Part of the target lies closer to a bound than {dtype} can resolve, and is missed. {remedy}",
+    "biased": (
+        "The estimated bias of the standard deviations is {0:.1%}, more than the 3% that exact=False allows. "
+        "The target's curvature may vary too much for one step size, or potential_fn may jump. Use exact=True."
+    ),
     "speeding": f"The chains are moving away ever faster. Check that {_SIGN}; if so, lower step_size or run longer.",
     "climbing": f"The log density rose throughout the run. Check that {_SIGN}; if so, raise num_warmup.",
     "stuck": (
@@ -178,6 +182,11 @@ def about_climbing(logdensity: Any, size: int) -> Findings:
     levels = logdensity[:, np.linspace(0, logdensity.shape[1] - 1, 17).astype(int)[4:]]
     is_climbing = (levels[:, 1:] >= levels[:, :-1]).all(axis=1) & (levels[:, -1] - levels[:, 0] > 20 + 6 * size**0.5)
     return {"climbing": (is_climbing.mean() > 0.5,)}
+
+
+def about_bias(bias: Any) -> Findings:
+    """From an unadjusted kernel's estimate of the relative error of the standard deviations."""
+    return {"biased": (bias > 0.03, bias)}
 
 
 def about_exact_chains(potential: Any, accepted: Any, rhat: Any, num_draws: int) -> Findings:

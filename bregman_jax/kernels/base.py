@@ -108,12 +108,14 @@ class Kernel(Module):
     A state is a named tuple with `position` (in the user's coordinates), `dual`, `count` (the steps
     taken so far, int32) and `cached_at` (the position that the other fields were derived from, or None
     where nobody can have edited it). An info is a named tuple with `status`, a `Status` code.
-    An exact kernel's are `MetropolisState` and `MetropolisInfo`, which the runner reads.
+    If it can reject, they have the fields of `MetropolisState` and `MetropolisInfo`, which the runner reads.
     Subclassing is internal to this library; a subclass defines its abstract methods.
     """
 
     is_exact: ClassVar[bool]
     """Whether the kernel leaves exp(−f − g) exactly invariant."""
+    can_reject: ClassVar[bool] = False
+    """Whether it evaluates f + g, and stays where it is after a failed proposal."""
 
     potential: Potential | StochasticGradient
     geometry: Geometry
@@ -172,7 +174,9 @@ class Kernel(Module):
         kernel = self if penalty is KEEP else self.with_penalty(penalty)
         if potential_fn is KEEP:
             return kernel
-        return dataclasses.replace(kernel, potential=(Potential if self.is_exact else as_gradient_source)(potential_fn))
+        return dataclasses.replace(
+            kernel, potential=(Potential if self.can_reject else as_gradient_source)(potential_fn)
+        )
 
     @abc.abstractmethod
     def with_penalty(self, penalty: PyTree) -> Self:

@@ -48,7 +48,9 @@ def _kick_scale(stiffness: jax.Array) -> jax.Array:
     return 2 / (1 + jnp.sqrt(1 - jnp.minimum(stiffness, _MAX_STIFFNESS)))
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
+    """A trajectory, as far as it has come."""
+
     state: MetropolisState
     """Its force is that of the next kick."""
     momentum: jax.Array
@@ -64,7 +66,7 @@ class _Proposal(NamedTuple):
     was_cut_short: jax.Array
 
 
-def _as_proposal(path: _Path) -> _Proposal:
+def _as_proposal(path: Path) -> _Proposal:
     return _Proposal(Endpoint(path.state, jnp.sum(path.momentum * path.momentum) / 2), *path[1:])
 
 
@@ -119,7 +121,7 @@ class MirrorHMC(MetropolisKernel):
         with_f, without = (self.geometry.dual_force(state.dual, add_scaled(gradient, n, gradient)) for n in (0, -1))
         return add_scaled(state.force, 1 - self.num_substeps, add_scaled(with_f, -1, without))
 
-    def _kicked(self, path: _Path, time: jax.Array) -> jax.Array:
+    def _kicked(self, path: Path, time: jax.Array) -> jax.Array:
         return path.momentum - time * self.metric.whiten(ravel_pytree(path.state.force)[0])
 
     def outward_normal(self, dual: PyTree) -> jax.Array:
@@ -128,7 +130,7 @@ class MirrorHMC(MetropolisKernel):
         normals = [pull_back(wall.solve(position).gradient)[0] for wall in self.curved_walls]
         return self.metric.whiten(jnp.asarray(sum(ravel_pytree(normal)[0] for normal in normals)))
 
-    def _bounced(self, path: _Path, time: jax.Array) -> jax.Array:
+    def _bounced(self, path: Path, time: jax.Array) -> jax.Array:
         """A kick with a reflection halfway through it. That too keeps volume, and is undone by reversing."""
         normal = self.outward_normal(path.state.dual)
         length = jnp.abs(normal).max()
@@ -138,7 +140,7 @@ class MirrorHMC(MetropolisKernel):
         momentum = path.momentum - change
         return momentum - 2 * normal * jnp.sum(normal * momentum) / jnp.maximum(jnp.sum(normal * normal), 1) - change
 
-    def _drifted(self, path: _Path, momentum: jax.Array, time: jax.Array) -> _Path:
+    def _drifted(self, path: Path, momentum: jax.Array, time: jax.Array) -> Path:
         """Move the point; f and the force are left as they were."""
         y, unflatten = ravel_pytree(path.state.dual)
         reflections, was_cut_short = path.num_reflections, path.was_cut_short
@@ -151,14 +153,14 @@ class MirrorHMC(MetropolisKernel):
             y = y + time * self.metric.velocity(momentum)
         dual = self.geometry.normalize(unflatten(y))
         state = path.state._replace(position=self.geometry.to_position(dual), dual=dual)
-        return _Path(state, momentum, reflections, was_cut_short)
+        return Path(state, momentum, reflections, was_cut_short)
 
     def _integrate(self, origin: _Proposal, step_size: jax.Array, num_steps: jax.Array) -> _Proposal:
         drift_time = step_size / self.num_substeps
         kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, step_size.dtype) * step_size**2)
         kicked = self._bounced if self.curved_walls else self._kicked
 
-        def leapfrog(index: jax.Array, path: _Path) -> _Path:
+        def leapfrog(index: jax.Array, path: Path) -> Path:
             path = self._drifted(path, kicked(path, jnp.where(index == 0, kick_time / 2, kick_time)), drift_time)
             for _ in range(self.num_substeps - 1):
                 path = path._replace(state=self._with_force(path.state, 0))
@@ -168,15 +170,19 @@ class MirrorHMC(MetropolisKernel):
                 moved = self.state_at(moved.position, moved.dual, moved.count)
             return path._replace(state=self.with_force(moved))
 
-        start = _Path(origin.end.state, origin.momentum, jnp.zeros((), np.int32), jnp.asarray(False))
+        start = Path(origin.end.state, origin.momentum, jnp.zeros((), np.int32), jnp.asarray(False))
         end = fori_loop(num_steps, leapfrog, start)
         return _as_proposal(end._replace(state=self.with_energy(end.state), momentum=self._kicked(end, kick_time / 2)))
 
+    def _length(self, state: MetropolisState) -> jax.Array:
+        """That of the path from this state, in steps."""
+        mean, jitter = (jnp.asarray(number, state.potential.dtype) for number in (self.num_steps, self.jitter))
+        return jnp.clip(mean * (1 + jitter * _jitter_phase(state.count).astype(mean.dtype)), 1e-30, _MAX_STEPS)
+
     def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
         dtype = state.potential.dtype
-        phase = _jitter_phase(state.count).astype(dtype)
-        length = jnp.asarray(self.num_steps, dtype) * (1 + jnp.asarray(self.jitter, dtype) * phase)
-        num_steps = jnp.clip(jnp.ceil(length), 1, _MAX_STEPS).astype(np.int32)
+        length = self._length(state)
+        num_steps = jnp.ceil(length).astype(np.int32)
         step_size = jnp.asarray(self.step_size, dtype) * (length / num_steps.astype(dtype))
 
         # Warm-up must see whether finer steps help, and a shorter path would help against anything.
@@ -188,7 +194,7 @@ class MirrorHMC(MetropolisKernel):
             return proposal, (jnp.abs(error) < refinement.STABLE_ERROR) | is_outside | proposal.was_cut_short
 
         momentum = normal_like(rng_key, ravel_pytree(state.dual)[0])
-        start = _as_proposal(_Path(state._replace(count=None), momentum, jnp.zeros((), np.int32), jnp.asarray(False)))
+        start = _as_proposal(Path(state._replace(count=None), momentum, jnp.zeros((), np.int32), jnp.asarray(False)))
         proposal, num_refinements, is_reversible = refinement.refine(
             attempt, start, lambda end: end._replace(momentum=-end.momentum), self.max_refinements
         )

@@ -36,6 +36,8 @@ class MetropolisState(NamedTuple):
     log_det: jax.Array
     """log det ∇²φ(x)."""
     cached_at: PyTree = None
+    momenta: Any = None
+    """Without a Metropolis step, the momentum before and after the kick at this point."""
 
 
 class MetropolisInfo(NamedTuple):
@@ -87,6 +89,7 @@ class MetropolisKernel(Kernel):
     """
 
     is_exact: ClassVar[bool] = True
+    can_reject: ClassVar[bool] = True
 
     potential: Potential
     proxes: tuple[BregmanProx, ...]

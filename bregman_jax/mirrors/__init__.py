@@ -5,6 +5,7 @@ from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.box_entropy import BoxEntropy
 from bregman_jax.mirrors.entropy import Entropy, SimplexEntropy
 from bregman_jax.mirrors.exponential import Exponential
+from bregman_jax.mirrors.fourier import FourierQuadratic
 from bregman_jax.mirrors.from_function import FromFunction
 from bregman_jax.mirrors.hessians import Hessian
 from bregman_jax.mirrors.hypentropy import Hypentropy
@@ -21,6 +22,7 @@ __all__ = [
     "Entropy",
     "Euclidean",
     "Exponential",
+    "FourierQuadratic",
     "FromFunction",
     "Hessian",
     "Hypentropy",

@@ -124,6 +124,15 @@ class Penalty(Module):
         """The size of g's slope next to its kinks, if known. Warm-up sets the smoothing from it."""
         return None
 
+    @property
+    def takes_elementwise_step(self) -> bool:
+        """Whether the `step` of `solve_prox` may differ between coordinates."""
+        return self.is_separable
+
+    def grid_axes(self, ndim: int) -> tuple[int, ...]:
+        """The axes along which g's kinks are in the differences of neighbours, and not in the coordinates."""
+        return ()
+
     def solve_in_box(
         self, x: jax.Array, step: jax.Array, warm_start: Any, bounds: tuple[jax.Array, jax.Array]
     ) -> ProxSolution | None:

@@ -1,10 +1,13 @@
 """Total variation of signals, images and volumes."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bregman_jax._core.inputs import Parameter, as_count, as_parameter
 from bregman_jax._core.linalg import safe_sqrt
@@ -12,7 +15,7 @@ from bregman_jax._core.loops import fori_loop, while_loop
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 Field = tuple[jax.Array, ...]
-"""One array for each axis, in the position's shape, whose last slice along that axis is 0."""
+"""One array for each axis with differences, in the position's shape, whose last slice along that axis is 0."""
 
 _ITERATIONS_BETWEEN_CHECKS = 4
 
@@ -22,12 +25,17 @@ def _shifted(x: jax.Array, axis: int, before: int, after: int) -> jax.Array:
     return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
 
 
-def _differences(x: jax.Array) -> Field:
-    return tuple(_shifted(jnp.diff(x, axis=axis), axis, 0, 1) for axis in range(x.ndim))
+def differences(x: jax.Array, axes: tuple[int, ...]) -> Field:
+    """The forward differences along each of these axes."""
+    return tuple(_shifted(jnp.diff(x, axis=axis), axis, 0, 1) for axis in axes)
 
 
-def _adjoint(field: Field) -> jax.Array:
-    return jnp.asarray(sum(_shifted(part, axis, 1, -1) - part for axis, part in enumerate(field)))
+def _adjoint(field: Field, axes: tuple[int, ...]) -> jax.Array:
+    return jnp.asarray(sum(_shifted(part, axis, 1, -1) - part for axis, part in zip(axes, field, strict=True)))
+
+
+def _as_axis(axis: Any, name: str) -> int:
+    return as_count(axis, f"TotalVariation {name}", minimum=-32)
 
 
 class _Iterate(NamedTuple):
@@ -37,13 +45,16 @@ class _Iterate(NamedTuple):
 
 
 class TotalVariation(Penalty):
-    """g(x) = weight · Σ ‖forward differences at each point‖, over all axes, with none across the border.
+    """g(x) = weight · Σ ‖forward differences at each point‖, with none across the border.
 
     The prox is solved by accelerated projected gradient on the dual (Beck and Teboulle, 2009).
 
     Args:
         weight: a non-negative scalar.
         isotropic: whether the norm at each point is the 2-norm, rather than the 1-norm.
+        axes: the axes with differences; by default all but `channel_axis`. Slices along the others, such as the
+            images of a stack, are penalised apart.
+        channel_axis: the axis of a pixel's channels, which share one 2-norm, so that colours change at the same edges.
         tolerance: the duality gap, relative to g, at which the solver stops. `None` runs exactly
             `max_iterations` iterations, which is cheaper and never reports non-convergence.
         max_iterations: the solver's cap.
@@ -53,35 +64,65 @@ class TotalVariation(Penalty):
     tolerance: Parameter
     isotropic: bool = eqx.field(static=True)
     max_iterations: int = eqx.field(static=True)
+    axes: tuple[int, ...] | None = eqx.field(static=True)
+    channel_axis: int | None = eqx.field(static=True)
 
     def __init__(
-        self, weight: Any = 1.0, *, isotropic: bool = True, tolerance: Any = 1e-5, max_iterations: int = 5000
+        self,
+        weight: Any = 1.0,
+        *,
+        isotropic: bool = True,
+        axes: int | Sequence[int] | None = None,
+        channel_axis: int | None = None,
+        tolerance: Any = 1e-5,
+        max_iterations: int = 5000,
     ) -> None:
         self.weight = as_parameter(weight, "TotalVariation weight", sign="non-negative", ndim=0)
         self.tolerance = None if tolerance is None else as_parameter(tolerance, "tolerance", sign="positive", ndim=0)
         self.isotropic = bool(isotropic)
         self.max_iterations = as_count(max_iterations, "max_iterations")
+        self.axes = None if axes is None else tuple(_as_axis(axis, "axes") for axis in np.ravel(axes).tolist())
+        self.channel_axis = None if channel_axis is None else _as_axis(channel_axis, "channel_axis")
 
-    def _magnitudes(self, field: Field) -> jax.Array:
-        if self.isotropic:
-            return safe_sqrt(jnp.asarray(sum(part * part for part in field)))
-        return jnp.asarray(sum(jnp.abs(part) for part in field))
+    def grid_axes(self, ndim: int) -> tuple[int, ...]:
+        if ndim == 0:
+            raise ValueError("TotalVariation needs a position with at least one axis; got a scalar.")
+        channels = () if self.channel_axis is None else (self.channel_axis,)
+        named, given = (*(self.axes or ()), *channels), f"axes={self.axes}, channel_axis={self.channel_axis}"
+        if any(not -ndim <= axis < ndim for axis in named):
+            raise ValueError(f"TotalVariation has {given}, but the position has only {ndim} axes.")
+        if len({axis % ndim for axis in named}) < len(named):
+            raise ValueError(f"TotalVariation names an axis twice: {given}.")
+        axes = {axis % ndim for axis in (range(ndim) if self.axes is None else self.axes)}
+        if not (axes := axes - {axis % ndim for axis in channels}):
+            raise ValueError(f"TotalVariation has {given}, which leaves no axis to take differences along.")
+        return tuple(sorted(axes))
+
+    def _squared_norms(self, field: Field) -> list[jax.Array]:
+        """One array of them if g is isotropic, and otherwise one for each axis."""
+        squares = [part * part for part in field]
+        squares = [jnp.asarray(sum(squares))] if self.isotropic else squares
+        return squares if self.channel_axis is None else [s.sum(self.channel_axis, keepdims=True) for s in squares]
+
+    def _is_absolute(self, field: Field) -> bool:
+        return self.channel_axis is None and (not self.isotropic or len(field) == 1)
+
+    def _total(self, field: Field) -> jax.Array:
+        norms = map(jnp.abs, field) if self._is_absolute(field) else map(safe_sqrt, self._squared_norms(field))
+        return jnp.asarray(sum(norms))
 
     def _project(self, field: Field, weight: jax.Array) -> Field:
-        if not self.isotropic or len(field) == 1:
+        if self._is_absolute(field):
             return tuple(jnp.clip(part, -weight, weight) for part in field)
-        squares = sum(part * part for part in field) + jnp.finfo(weight.dtype).tiny
-        shrink = jnp.minimum(weight * jax.lax.rsqrt(squares), 1)
-        return tuple(part * shrink for part in field)
+        tiny = jnp.finfo(weight.dtype).tiny
+        shrinks = [jnp.minimum(weight * jax.lax.rsqrt(squares + tiny), 1) for squares in self._squared_norms(field)]
+        return tuple(part * shrink for part, shrink in zip(field, itertools.cycle(shrinks)))
 
     def value(self, x: jax.Array) -> jax.Array:
-        self.initial_warm_start(x)
-        return jnp.asarray(self.weight, x.dtype) * jnp.sum(self._magnitudes(_differences(x)))
+        return jnp.asarray(self.weight, x.dtype) * jnp.sum(self._total(differences(x, self.grid_axes(x.ndim))))
 
     def initial_warm_start(self, x: jax.Array) -> Field:
-        if x.ndim == 0:
-            raise ValueError("TotalVariation needs a position with at least one axis; got a scalar.")
-        return (jnp.zeros_like(x),) * x.ndim
+        return (jnp.zeros_like(x),) * len(self.grid_axes(x.ndim))
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         return self.solve_in_box(x, step, warm_start, None)
@@ -90,18 +131,18 @@ class TotalVariation(Penalty):
         self, x: jax.Array, step: jax.Array, warm_start: Any, bounds: tuple[jax.Array, jax.Array] | None
     ) -> ProxSolution:
         """The prox of g plus the indicator of a box."""
-        weight = jnp.asarray(self.weight, x.dtype)
-        rate = 1 / (4 * x.ndim * step)
+        weight, axes = jnp.asarray(self.weight, x.dtype), self.grid_axes(x.ndim)
+        rate = 1 / (4 * len(axes) * step)
 
         def shift(dual: Field) -> jax.Array:
             """x − u, kept apart from x so that a small step is not rounded away."""
-            free = step * _adjoint(dual)
+            free = step * _adjoint(dual, axes)
             return free if bounds is None else jnp.clip(free, x - bounds[1], x - bounds[0])
 
-        differences_of_x = _differences(x)
+        differences_of_x = differences(x, axes)
 
         def differences_at(dual: Field) -> Field:
-            return tuple(a - b for a, b in zip(differences_of_x, _differences(shift(dual)), strict=True))
+            return tuple(a - b for a, b in zip(differences_of_x, differences(shift(dual), axes), strict=True))
 
         def iterate(_: Any, current: _Iterate) -> _Iterate:
             ascent = differences_at(current.extrapolated)
@@ -112,10 +153,11 @@ class TotalVariation(Penalty):
             return _Iterate(dual, extrapolated, momentum)
 
         def relative_gap(dual: Field) -> jax.Array:
-            differences = differences_at(dual)
-            variation = weight * self._magnitudes(differences)
-            gap = jnp.sum(variation - sum(p * d for p, d in zip(dual, differences, strict=True)))
-            scale = jnp.sum(variation + shift(dual) ** 2 / (2 * step))
+            field = differences_at(dual)
+            variation, alignment = weight * self._total(field), sum(p * d for p, d in zip(dual, field, strict=True))
+            if self.channel_axis is not None:
+                alignment = jnp.sum(alignment, self.channel_axis, keepdims=True)
+            gap, scale = jnp.sum(variation - alignment), jnp.sum(variation) + jnp.sum(shift(dual) ** 2) / (2 * step)
             return gap / jnp.maximum(scale, jnp.finfo(x.dtype).tiny)
 
         dual = self.initial_warm_start(x) if warm_start is None else warm_start
@@ -150,9 +192,24 @@ class TotalVariation(Penalty):
             )
 
     def kink_slope(self) -> Any:
-        # One dual iteration smooths differences below 4·ndim·step·weight; this matches that to a step.
-        return 4 * self.weight
+        return self.weight
 
     def for_proposals(self) -> Penalty:
-        # One dual iteration from 0 gives the gradient of the Huber-smoothed variation.
-        return TotalVariation(self.weight, isotropic=self.isotropic, tolerance=None, max_iterations=1)
+        options = {"isotropic": self.isotropic, "axes": self.axes, "channel_axis": self.channel_axis}
+        return _VariationForProposals(self.weight, tolerance=None, **options)  # type: ignore[arg-type]
+
+
+class _VariationForProposals(TotalVariation):
+    """Takes the envelope of the norm at the differences, a Huber function, which needs no iterations."""
+
+    @property
+    def takes_elementwise_step(self) -> bool:
+        return True
+
+    def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
+        axes, rate = self.grid_axes(x.ndim), 1 / step
+        if self.channel_axis is not None and jnp.ndim(rate):
+            rate = rate.mean(self.channel_axis, keepdims=True)  # one norm has one width
+        slopes = self._project(tuple(part * rate for part in differences(x, axes)), jnp.asarray(self.weight, x.dtype))
+        gradient = _adjoint(slopes, axes)
+        return ProxSolution(x - step * gradient, gradient)

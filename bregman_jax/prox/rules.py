@@ -49,7 +49,7 @@ def _registered(penalty: Penalty, mirror_types: tuple[type, ...], side: str) -> 
 
 def _is_rescaled_euclidean(penalty: Penalty, mirror: MirrorMap) -> bool:
     return isinstance(mirror, Euclidean) or (
-        isinstance(mirror, Quadratic) and (penalty.is_separable or mirror.weight.ndim == 0)
+        isinstance(mirror, Quadratic) and (penalty.takes_elementwise_step or mirror.weight.ndim == 0)
     )
 
 

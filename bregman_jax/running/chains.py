@@ -27,12 +27,13 @@ def _start(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) ->
     return on_mesh(loop.start_chains, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
 
 
-@partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"))
+@partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
 def _run_chunk(
     shared: tuple[Kernel, Function | None, Plan],
     words: jax.Array,
     carry: Carry,
-    learning: Learning | None,
+    pace: Any,
+    ring: jax.Array | None,
     mesh: Mesh,
     capacity: int,
     num_chains: int,
@@ -44,7 +45,7 @@ def _run_chunk(
         buffers = loop.empty_buffers(shared[0], carry, capacity)
         return loop.advance(*shared, words, (carry, learning, buffers), mean_over_chains)
 
-    second_axis = PartitionSpec(None, *CHAINS)
+    second_axis, learning = PartitionSpec(None, *CHAINS), pace and Learning(pace, ring)
     learnt: Any = learning and Learning(SHARED, second_axis)  # type: ignore[arg-type]
     specs = (SHARED, CHAINS, CHAINS, learnt), (CHAINS, learnt, second_axis)
     return on_mesh(run, mesh, *specs)(shared, words, carry, learning)
@@ -78,7 +79,7 @@ class Chains:
         *shared, pace = place.share(
             (kernel, self._statistics, jax.tree.map(np.int32, plan), learning and learning.pace)
         )
-        arguments = tuple(shared), self._words, self._carry, learning and Learning(pace, learning.ring)
+        arguments = tuple(shared), self._words, self._carry, pace, learning and learning.ring
         return arguments, {"mesh": place.mesh, "capacity": self.capacity, "num_chains": place.num_chains}
 
     def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree, previous: Any = None) -> None:
@@ -102,8 +103,9 @@ class Chains:
         self._wait_for_loop()
         self._carry, learning, buffers = _run_chunk(*arguments, **sizes)
         self.next_step += num_blocks * block_length
-        if plan.first_iteration >= 0:
-            self._learning = Learning(jax.device_get(learning.pace), learning.ring)
+        if learning is not None:
+            pace = jax.device_get(learning.pace) if plan.first_iteration >= 0 else self.pace
+            self._learning = Learning(pace, learning.ring)
         jax.block_until_ready(self._carry)
         if plan.first_draw < 0:
             return None

@@ -63,14 +63,14 @@ def coordinate_limits(kernel: Kernel, state: Any) -> tuple[Any, ...]:
 
 
 def about_draws(
-    is_exact: bool, state: Any, draws: PyTree, info: Any, moments: Moments, limits: tuple[Any, ...], num_draws: int
+    can_reject: bool, state: Any, draws: PyTree, info: Any, moments: Moments, limits: tuple[Any, ...], num_draws: int
 ) -> Findings:
     """Signs that the draws are not what they seem. `Result.summary` looks harder."""
     if num_draws < FEWEST_DRAWS:
         return {}
     xp, (lowest, highest, rounding) = array_module(state, moments), limits
     spread, is_free = xp.sqrt(flatten(moments.variance)), lowest < highest
-    if not is_exact:
+    if not can_reject:
         return concerns.about_rounding(spread, rounding, is_free) | (
             {} if draws is None else concerns.about_speed(draws)
         )
@@ -78,6 +78,7 @@ def about_draws(
     found = concerns.about_rounding(spread, rounding, is_free & (accepted.mean() > 0.02))
     rhat = xp.where(is_free, flatten(moments.rhat), 0)
     found |= concerns.about_exact_chains(state.potential, accepted, rhat, num_draws)
+    found |= concerns.about_bias(info.bias.mean()) if hasattr(info, "bias") else {}
     if draws is None:
         return found | concerns.about_bounds(jax.tree.map(lambda leaf: leaf[:, None], state.position), lowest, highest)
     found |= concerns.about_divergences(draws, info.is_divergent)

@@ -191,7 +191,7 @@ class Job:
         if self._sampling_from is None and self._warmup_left() <= 0:
             self._sampling_from = self._chains.next_step
             # A rejection during warm-up leaves no trace in the draws; a biased kernel's blow-up does.
-            if self._kernel.is_exact:
+            if self._kernel.can_reject:
                 self._chains.forget_statuses()
 
     def _keep(self, first_draw: int, draws: PyTree) -> None:

@@ -91,11 +91,13 @@ class Result(Module):
         if np.ndim(self.is_healthy):
             size = f"{np.size(self.is_healthy)} members, {np.sum(np.asarray(self.is_healthy))} healthy, each of {size}"
         if self.kernel.is_exact:
-            acceptance = np.mean(np.asarray(self.info.acceptance_rate))
-            size += (
-                f"; acceptance {acceptance:.2f}; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
-            )
+            size += f"; acceptance {np.mean(np.asarray(self.info.acceptance_rate)):.2f}"
             heading = f"{type(self.kernel).__name__}, an exact kernel. "
+        elif self.kernel.can_reject:
+            bias = np.asarray(self.info.bias).reshape(np.size(self.is_healthy), -1).mean(axis=1).max()
+            heading = f"Approximate draws (exact=False): the estimated bias of the standard deviations is {bias:.1%}. "
+        if self.kernel.can_reject:
+            size += f"; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
         return summary.render(f"{heading}{size}.", summary.joined(tables), found, max_rows)
 
     def _arviz_groups(self) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -104,7 +106,7 @@ class Result(Module):
             n: x for t in (self.draws, derived) for n, x in zip(leaf_names(t), jax.tree.leaves(t), strict=True)
         }
         statistics = {"status": info.status}
-        if self.kernel.is_exact:
+        if self.kernel.can_reject:
             statistics |= {
                 "lp": info.logdensity,
                 "energy": info.energy,
@@ -166,7 +168,7 @@ def assemble_result(
         limits = checks.coordinate_limits(kernel, carry.state)
         findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
         findings |= checks.about_schedule(kernel, next_step, num_draws * thin)
-        findings |= checks.about_draws(kernel.is_exact, carry.state, draws, info, moments, limits, num_draws)
+        findings |= checks.about_draws(kernel.can_reject, carry.state, draws, info, moments, limits, num_draws)
     count = array_module(next_step).full(len(carry.status_counts), next_step, np.int32)
     state = jax.device_put(carry.state._replace(count=count, cached_at=carry.state.position))
     counts = {status: carry.status_counts[:, status] for status in Status}

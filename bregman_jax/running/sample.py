@@ -67,9 +67,10 @@ class _Request(NamedTuple):
     metric: str | None
     target_acceptance: Any
     num_warmup: int | None
+    exact: bool
 
     def set_up(self, start: Start, gradient_flops: float) -> tuple[Target, Beginning, Schedule]:
-        target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, gradient_flops)
+        target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, self.exact, gradient_flops)
         has_dense = "dense" in target.metric_choice.forms
         schedule = adaptation.schedule_for(target.size, has_dense, start.num_chains, self.num_warmup)
         return target, adaptation.inside_curved_walls(target, schedule, beginning), schedule
@@ -123,7 +124,9 @@ def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options
     if is_concrete(acceptance) and not 0 < acceptance < 1:
         raise ValueError(f"target_acceptance must lie between 0 and 1; got {acceptance}.")
     num_warmup = None if request.num_warmup is None else as_count(request.num_warmup, "num_warmup", MIN_ITERATIONS)
-    request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup)
+    if not isinstance(request.exact, bool | np.bool_):
+        raise TypeError(f"exact must be True or False; got {request.exact!r}.")
+    request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup, exact=bool(request.exact))
     request = request.with_penalty(up_to_date(request.penalty))
     options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
     mirrors = [] if isinstance(request.mirror, str) else [(request.mirror, MirrorMap, "mirror")]
@@ -142,6 +145,7 @@ def sample(
     num_chains: int | None = None,
     num_warmup: int | None = None,
     thin: int = 1,
+    exact: bool = True,
     mirror: Any = None,
     metric: str | None = None,
     target_acceptance: float = 0.8,
@@ -170,9 +174,12 @@ def sample(
         num_chains: by default 32, and fewer beyond 4,096 coordinates, down to four.
         num_warmup: the tuning iterations, at least 50. By default warm-up goes on until it has converged, which
             usually takes about 100 iterations of 32 chains, or 300 of four.
+        exact: if False, the Metropolis step is dropped, which pays from about ten thousand coordinates. The draws are
+            then approximate: warm-up picks a step that keeps standard deviations within 3%, and `summary` gives the
+            estimated bias. `target_acceptance` has no effect.
         mirror: `None` to choose the geometry; `"hypentropy"` to use that map on unconstrained leaves and
             learn its β; or your own mirror maps, whose domains then restrict the target.
-        metric: `None` to choose the metric's form, or one of `"diagonal"`, `"low_rank"` and `"dense"`.
+        metric: `None` to choose the metric's form, or one of `"diagonal"`, `"low_rank"`, `"dense"` and `"fourier"`.
         target_acceptance: the mean acceptance rate to tune for. Raise it if there are divergences.
         state: a result's `state`, to tune again from there. To continue without tuning, use `run`.
 
@@ -182,7 +189,7 @@ def sample(
     """
     result = _tune_and_run(
         key,
-        _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup),
+        _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact),
         _resolve_start(penalty, initial_position, initial_positions, state, num_chains, checkpoint),
         num_draws=as_count(num_draws, "num_draws"),
         thin=thin,
@@ -204,6 +211,7 @@ def warmup(
     *,
     num_chains: int | None = None,
     num_warmup: int | None = None,
+    exact: bool = True,
     mirror: Any = None,
     metric: str | None = None,
     target_acceptance: float = 0.8,
@@ -217,7 +225,7 @@ def warmup(
         The tuned kernel, and the warmed-up state with a leading chain axis: for `run`, or for your own
         loop over `jax.vmap(kernel.step)`.
     """
-    request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup)
+    request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact)
     start = _resolve_start(penalty, initial_position, initial_positions, None, num_chains)
     result = _tune_and_run(key, request, start, num_draws=0, progress=progress, devices=devices)
     warn_of_concerns(result)

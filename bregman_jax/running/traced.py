@@ -90,7 +90,7 @@ def run(
     def phase(index: jax.Array, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         plans = [(0, 1, num_warmup, -1, -1), (num_warmup, counts.num_draws, counts.thin, 0, -1)]
         offset, *rest = jnp.asarray(plans, np.int32)[index]
-        carry = varying_like(_forgetting_statuses(both[0], kernel.is_exact), inputs)
+        carry = varying_like(_forgetting_statuses(both[0], kernel.can_reject), inputs)
         return loop.advance(kernel, statistics, Plan(first_step + offset, *rest), words, (carry, None, both[1]))[::2]
 
     first = varying_like((carry, loop.empty_buffers(kernel, carry, counts.num_draws)), inputs)
@@ -151,7 +151,7 @@ def sample(
             kernel,
             num_steps=jnp.minimum(kernel.num_steps, limit),
             max_refinements=jnp.where(is_lost, 0, kernel.max_refinements),
-            num_transitions=jnp.where(is_lost & ~is_active, 1, kernel.num_transitions),
+            num_transitions=jnp.where(is_lost & ~is_active, 1, kernel.num_transitions) if target.is_exact else None,
         )
 
         carry = _forgetting_statuses(carry._replace(state=state), True)

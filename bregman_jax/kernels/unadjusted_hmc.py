@@ -1,0 +1,118 @@
+"""HMC without its Metropolis step, and an estimate of the bias that this causes.
+
+The momentum is renewed halfway through a drift, as in the BAOAB scheme (Leimkuhler and Matthews, 2013). Draws from a
+Gaussian are then unbiased at any stable step size. The price is a momentum in the state.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.loops import fori_loop
+from bregman_jax._core.trees import all_finite, select
+from bregman_jax.kernels.base import StartProblem
+from bregman_jax.kernels.hmc import MirrorHMC, Path
+from bregman_jax.kernels.metropolis import Endpoint, MetropolisState, energy_error
+from bregman_jax.kernels.noise import normal_like
+from bregman_jax.kernels.refinement import STABLE_ERROR
+from bregman_jax.kernels.status import Status
+from bregman_jax.kernels.walls import inside
+
+_UNSTABLE_HEAT = 0.25  # for each coordinate
+_SHAPE_ERROR = 1 / 16  # of ε²ω²; it is about that for a Laplace density, whose kink is rounded over a step
+
+
+class UnadjustedInfo(NamedTuple):
+    """`MetropolisInfo` and one more field. Only a path that failed is rejected."""
+
+    status: jax.Array
+    acceptance_rate: jax.Array
+    is_accepted: jax.Array
+    is_divergent: jax.Array
+    logdensity: jax.Array
+    energy: jax.Array
+    num_integration_steps: jax.Array
+    num_reflections: jax.Array
+    num_refinements: jax.Array
+    bias: jax.Array
+    """Its mean over the steps estimates the relative error of the standard deviations."""
+
+
+def _kinetic(momentum: jax.Array) -> jax.Array:
+    return jnp.sum(momentum * momentum) / 2
+
+
+class UnadjustedPaths(MirrorHMC):
+    """`curvature` is here that of the stiffest coordinates, and serves only to estimate the bias."""
+
+    is_exact: ClassVar[bool] = False
+
+    def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
+        (state, checks), flat = super().start(position, dual), ravel_pytree(dual)[0]
+        return state._replace(momenta=jnp.zeros_like(jnp.stack([flat, flat]))), checks
+
+    def inherit(self, state: MetropolisState, previous: Any) -> MetropolisState:
+        # Starting each sweep of a Gibbs sampler at rest would cool the chain.
+        momenta = getattr(previous, "momenta", None)
+        is_usable = momenta is not None and momenta.shape == state.momenta.shape
+        return state._replace(momenta=momenta.astype(state.momenta.dtype)) if is_usable else state  # type: ignore[union-attr]
+
+    def _path(self, state: MetropolisState, fresh: jax.Array, step: jax.Array, num_steps: jax.Array) -> Any:
+        """Its end, with the momentum before the last kick, and the momentum after that kick."""
+        old, kicked = state.momenta[1], self._bounced if self.curved_walls else self._kicked
+        start = Path(state._replace(count=None, momenta=None), fresh, jnp.zeros((), np.int32), jnp.asarray(False))
+        if self.walls:
+            start = self._drifted(start, old, step / 2)
+
+        def leapfrog(index: jax.Array, both: tuple[Path, jax.Array]) -> tuple[Path, jax.Array]:
+            path, momentum = both
+            if self.walls:
+                path = self._drifted(path, momentum, jnp.where(index == 0, step / 2, step))
+            else:  # the two halves of the first drift add up to one
+                path = self._drifted(path, jnp.where(index == 0, (old + momentum) / 2, momentum), step)
+                path = path._replace(momentum=momentum)
+            path = path._replace(state=self.with_force(self.state_at(*path.state[:3])))
+            return path, kicked(path, step)
+
+        return fori_loop(num_steps, leapfrog, (start, fresh))
+
+    def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, Any]:
+        dtype, size, length = state.potential.dtype, state.momenta.shape[1], self._length(state)
+        step = jnp.asarray(self.step_size, dtype) * jnp.minimum(length, 1)
+        num_steps, fresh = jnp.maximum(jnp.round(length), 1).astype(np.int32), normal_like(rng_key, state.momenta[0])
+        path, after = self._path(state, fresh, step, num_steps)
+        end = self.with_energy(path.state)._replace(momenta=jnp.stack([path.momentum, after]))
+
+        kinetic, last = _kinetic(state.momenta.mean(axis=0)), _kinetic(end.momenta.mean(axis=0))
+        renewed = kinetic - _kinetic(state.momenta[1]) + _kinetic(fresh)
+        error, is_outside = energy_error(Endpoint(state, renewed), Endpoint(end, last))
+        drop = last - renewed - error
+        error = jnp.where((drop > jnp.asarray(self.greedy_drop, dtype)) & (error < drop), 0, error)
+        is_stable = jnp.isfinite(error) & (error < STABLE_ERROR + _UNSTABLE_HEAT * size) & all_finite(end.position)
+        is_kept = is_stable & ~path.was_cut_short & inside(self.walls, ravel_pytree(end.dual)[0])
+        is_divergent = ~is_stable & ~is_outside & ~path.was_cut_short
+        status = jnp.where(is_divergent, Status.DIVERGENT.value, Status.OK.value)
+
+        # A path heats the chain by its energy error. Where that is small, half its square has the same mean.
+        heat = jnp.where(is_kept, jnp.hypot(1, error) - 1, 0)
+        bias = _SHAPE_ERROR * step**2 * jnp.asarray(self.curvature, dtype) + 2 * heat / size
+        new = select(is_kept, end, state._replace(count=None, momenta=-state.momenta[::-1]))
+        return new._replace(count=state.count + 1), UnadjustedInfo(
+            jnp.where(path.was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
+            is_kept.astype(dtype),
+            is_kept,
+            is_divergent,
+            -new.potential - new.penalty,
+            new.potential + new.penalty + new.log_det + jnp.where(is_kept, last, kinetic),
+            num_steps,
+            path.num_reflections,
+            jnp.zeros((), np.int32),
+            bias,
+        )
+
+    def blank_info(self, dtype: Any) -> Any:
+        return UnadjustedInfo(*super().blank_info(dtype), np.zeros((), dtype))  # type: ignore[arg-type]
