@@ -14,6 +14,7 @@ from bregman_jax.prox import BregmanProx, register_prox_rule
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import run
 from bregman_jax.running.sample import sample, warmup
+from bregman_jax.running.weight import WeightEstimate, estimate_weight
 
 __version__ = "0.1.0"
 
@@ -23,10 +24,12 @@ __all__ = [
     "Result",
     "Status",
     "StochasticGradient",
+    "WeightEstimate",
     "bmmmla",
     "bmumla",
     "diagnostics",
     "estimate_lipschitz",
+    "estimate_weight",
     "hrlmc",
     "interop",
     "minibatch",

@@ -105,13 +105,20 @@ def intervals(
 
 
 def image(result: Result, *, leaf: Any = None) -> "Figure":
-    """The posterior mean and standard deviation of an image. `leaf` picks it from a dict or tuple position."""
+    """The posterior mean and standard deviation of an image. `leaf` picks it from a dict or tuple position.
+
+    A colour image has its three channels last, and is shown with the root mean square of their deviations.
+    """
     mean, variance = (tree if leaf is None else tree[leaf] for tree in (result.mean, result.variance))
-    if getattr(mean, "ndim", None) != 2:
+    if getattr(mean, "ndim", None) == 3 and mean.shape[2] == 3:
+        mean, variance = (mean - mean.min()) / (np.ptp(mean) or 1), variance.mean(axis=2)
+    elif getattr(mean, "ndim", None) != 2:
         raise ValueError(f"image needs a two-dimensional array; got {jax.tree.map(np.shape, mean)}. Pick one by leaf=.")
     figure, panels = _panels(2, 2, (4.8, 4.0))
     pictures = ("posterior mean", mean, "gray"), ("posterior standard deviation", np.sqrt(variance), "magma")
     for axes, (title, values, colours) in zip(panels, pictures, strict=True):
-        figure.colorbar(axes.imshow(values, cmap=colours), shrink=0.85)
+        shown = axes.imshow(values, cmap=colours)
+        if values.ndim == 2:
+            figure.colorbar(shown, shrink=0.85)
         axes.set(title=title, xticks=[], yticks=[])
     return figure

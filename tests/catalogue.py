@@ -32,6 +32,7 @@ MIRRORS = {
     "Euclidean": (m.Euclidean(), real),
     "Quadratic": (m.Quadratic([0.5, 1, 3]), real),
     "DenseQuadratic": (m.DenseQuadratic(SPD), real),
+    "FourierQuadratic": (m.FourierQuadratic([0.5, 1, 3]), real),
     "Hypentropy": (m.Hypentropy([0.3, 1, 2]), real),
     "Exponential": (m.Exponential(), real),
     "Entropy": (m.Entropy(), corner),
@@ -72,6 +73,14 @@ def _volume_variation(cp, u):
     return cp.sum(cp.norm(cp.vstack([operator @ cp.vec(u, order="C") for operator in operators]), axis=0))
 
 
+def _colour_variation(cp, u, isotropic):
+    """Of a 2×3 image whose two channels come last."""
+    cube = np.eye(12).reshape(12, 2, 3, 2)
+    along = [np.diff(cube, axis=a, append=cube.take([-1], axis=a)) for a in (1, 2)]
+    parts = [[each[..., c].reshape(12, 6).T @ cp.vec(u, order="C") for c in (0, 1)] for each in along]
+    return sum(cp.sum(cp.norm(cp.vstack(some), axis=0)) for some in ([sum(parts, [])] if isotropic else parts))
+
+
 # name: (penalty, shape, (cvxpy, variable) ↦ (the same function, constraints))
 PENALTIES = {
     "L1": (p.L1(WEIGHTS), (6,), lambda cp, u: (WEIGHTS @ cp.abs(u), [])),
@@ -89,6 +98,21 @@ PENALTIES = {
     ),
     "signal": (p.TotalVariation(0.7, tolerance=1e-9), (9,), lambda cp, u: (0.7 * cp.tv(u), [])),
     "volume": (p.TotalVariation(0.4, tolerance=1e-9), (2, 3, 2), lambda cp, u: (0.4 * _volume_variation(cp, u), [])),
+    "colour": (
+        p.TotalVariation(0.4, channel_axis=-1, tolerance=1e-9),
+        (2, 3, 2),
+        lambda cp, u: (0.4 * _colour_variation(cp, u, 1), []),
+    ),
+    "anisotropic colour": (
+        p.TotalVariation(0.4, isotropic=False, axes=(0, 1), channel_axis=2, tolerance=1e-9),
+        (2, 3, 2),
+        lambda cp, u: (0.4 * _colour_variation(cp, u, 0), []),
+    ),
+    "rows": (
+        p.TotalVariation(0.7, axes=1, tolerance=1e-9),
+        (2, 5),
+        lambda cp, u: (0.7 * (cp.tv(u[0]) + cp.tv(u[1])), []),
+    ),
     "Box": (p.Box(-0.5, WEIGHTS), (6,), lambda cp, u: (0, [u >= -0.5, u <= WEIGHTS])),
     "NonNegative": (p.NonNegative(), (6,), lambda cp, u: (0, [u >= 0])),
     "Simplex": (p.Simplex(), (2, 4), lambda cp, u: (0, [u >= 0, cp.sum(u, axis=1) == 1])),

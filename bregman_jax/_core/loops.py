@@ -38,6 +38,21 @@ def cond(flag: jax.Array, if_true: Callable[[], PyTree], otherwise: PyTree) -> P
     return jax.lax.cond(batch_maximum(flag), chosen, lambda: varying_like(otherwise, (flag, otherwise)))
 
 
+def stored(inputs: PyTree, compute: Callable[[], PyTree]) -> PyTree:
+    """Evaluate `compute`, which reads these inputs, into memory once.
+
+    XLA's CPU compiler would otherwise copy it into every loop that reads the result. It does not fuse across a
+    conditional, and the barrier hides that this one is constant.
+    """
+
+    def behind_conditional() -> PyTree:
+        blank = jax.eval_shape(compute)
+        always = jax.lax.optimization_barrier(jnp.asarray(True))
+        return jax.lax.cond(always, compute, lambda: varying_like(jax.tree.map(jnp.zeros_like, blank), inputs))
+
+    return jax.lax.platform_dependent(cpu=behind_conditional, default=compute)
+
+
 @jax.custom_batching.custom_vmap
 def batch_maximum(value: jax.Array) -> jax.Array:
     """The value; under `vmap`, its largest over the batch. Control flow that depends on this needs no masking."""

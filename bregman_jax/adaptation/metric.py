@@ -119,7 +119,7 @@ def marginal_scale(metric: Metric) -> jax.Array:
     )
 
 
-def balanced(spread: jax.Array, stiffness: jax.Array, growth: float) -> jax.Array:
+def balanced(spread: jax.Array, stiffness: jax.Array, *, growth: float) -> jax.Array:
     """The scale that makes the root mean squares of a coordinate and of its force equal."""
     ratio = spread * jax.lax.rsqrt(jnp.maximum(spread * stiffness, growth**-2))
     # A coordinate that has not moved may have steps below its floating-point spacing.
@@ -196,7 +196,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
     # Walls confine without a force, so only the spread that was seen can be trusted.
     growth = 1.0 if choice.has_walls else MAX_GROWTH
     spread, stiffness = jnp.sqrt(jnp.mean(rows**2, axis=1))
-    ratio = balanced(spread, stiffness, growth)
+    ratio = balanced(spread, stiffness, growth=growth)
     rows = rows * jnp.stack([1 / ratio, ratio])[:, None]
     blank = init(choice, old.scale * ratio)
     if choice.forms == ("diagonal",):

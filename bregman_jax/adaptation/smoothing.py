@@ -47,11 +47,18 @@ def update_images(speeds: PyTree, images: Callable[[jax.Array], PyTree], points:
 
 
 def update_differences(
-    speed: jax.Array, grid: Grid, leaf: Callable[[jax.Array], jax.Array], points: jax.Array, metric: Metric
+    speed: jax.Array,
+    grid: Grid,
+    position_at: Callable[[jax.Array], PyTree],
+    leaf: int,
+    points: jax.Array,
+    metric: Metric,
 ) -> jax.Array:
-    """`speed`, with that of each pixel's differences on this grid of the flattened position."""
+    """`speed`, with that of each pixel's differences in this leaf, which lies on `grid` of the flattened position."""
     pixels = (grid.image(speed),) * len(grid.axes)
-    along_axes = update_images(pixels, lambda y: differences(leaf(y), grid.axes), points, metric)
+    along_axes = update_images(
+        pixels, lambda y: differences(jax.tree.leaves(position_at(y))[leaf], grid.axes), points, metric
+    )
     return grid.with_image(speed, jnp.sqrt(sum(each**2 for each in along_axes) / len(along_axes)))
 
 

@@ -37,14 +37,14 @@ def _assessed(fitted: Metric, white: jax.Array, growth: float) -> tuple[jax.Arra
     widths, rates, by_pixel = [], [], _by_pixel(white)
     for spread, stiffness in (by_pixel, *(_by_wave(waves.grid, white) for waves in fitted.waves)):
         # Chains that have not mixed along a wave spread less than its balance foretells.
-        widths.append(power_mean(jnp.maximum(spread, balanced(spread, stiffness, growth)), 8))
+        widths.append(power_mean(jnp.maximum(spread, balanced(spread, stiffness, growth=growth)), 8))
         rates.append(power_mean(stiffness, 4))
     widest, slowest = jnp.stack(widths).max(), white[0, :, jnp.argmax(by_pixel[0])]
     return widest * jnp.stack(rates).max(), Fit(fitted, slowest, widest, jnp.mean(by_pixel[1] ** 2))
 
 
 def _with_balanced_pixels(unbalanced: Metric, rows: jax.Array, growth: float) -> tuple[jax.Array, Fit]:
-    ratio = balanced(*_by_pixel(rows), growth)
+    ratio = balanced(*_by_pixel(rows), growth=growth)
     fitted = dataclasses.replace(unbalanced, scale=unbalanced.scale * ratio)
     return _assessed(fitted, rows * jnp.stack([1 / ratio, ratio])[:, None], growth)
 
@@ -58,7 +58,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, may_correlate: jax.Arra
         unit = grid.with_image(unit, jnp.full(grid.shape, jnp.exp(jnp.log(grid.image(unit)).mean())))
     rows = rows * jnp.stack([old.scale / unit, unit / old.scale])[:, None]
     for grid in choice.grids:
-        gains = balanced(*_by_wave(grid, rows), growth)
+        gains = balanced(*_by_wave(grid, rows), growth=growth)
         size = jnp.sqrt(jnp.mean(gains**2))
         # A wave that rounding hides in either the points or the forces must not be frozen.
         filters.append(Waves(grid, jnp.maximum(gains / size, 10 * jnp.finfo(gains.dtype).eps ** 0.75)))

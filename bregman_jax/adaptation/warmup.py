@@ -206,7 +206,10 @@ def _remapped(choose: Any, target: Target, parameters: Any, positions: Any, poin
 
 def _stiffest(fitted: Metric, forces: jax.Array) -> jax.Array:
     """The curvature of the stiffest coordinates, which an unadjusted path biases most."""
-    return spectrum.power_mean(jnp.mean(window.centered(jax.vmap(fitted.whiten)(forces)) ** 2, axis=0), 8)
+    squares = window.centered(jax.vmap(fitted.whiten)(forces)) ** 2
+    # For a Gaussian the two agree. The second notices a steep wall that is seldom met.
+    usual, felt = squares.mean(axis=0), jnp.mean(squares**2, axis=0) / (3 * squares.mean(axis=0) + 1e-30)
+    return spectrum.power_mean(jnp.maximum(usual, felt), round(len(forces) ** 0.5 / 2))
 
 
 def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Array) -> tuple[Tuning, jax.Array]:
@@ -242,9 +245,7 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         return _geometry(target, parameters).to_position(target.structure.unflatten(split_like(y, target.dual_shapes)))
 
     for index, grid in grids_of(target.terms, target.shapes).items():
-        speed = smoothing.update_differences(
-            speed, grid, lambda y, index=index: jax.tree.leaves(position_at(y))[index], points, fit.metric
-        )
+        speed = smoothing.update_differences(speed, grid, position_at, index, points, fit.metric)
     image_speeds = tuning.image_speeds
     if target.kinks:
         image_speeds = smoothing.update_images(

@@ -19,6 +19,8 @@ from bregman_jax.penalties.placement import model_labels
 
 _NUM_PROBES = 16
 MODEL_TERMS = "sites in the penalty"
+STREAMS_QUANTILES = "streamed quantiles"
+_BEFORE_THEY_WERE_STORED = {STREAMS_QUANTILES: False, "exact": True}
 
 
 def _numbers_in(fn: Any) -> list[np.ndarray]:
@@ -83,7 +85,8 @@ def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any
 
 def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     """Name the first stored fact that differs now. Facts that only a later release records are ignored."""
-    for name, value in stored.items():
+    implied = {name: value for name, value in _BEFORE_THEY_WERE_STORED.items() if name in current}
+    for name, value in (implied | stored).items():
         now = current.get(name)
         # An estimated step size may differ in its last digits on another machine.
         is_close = isinstance(value, float) and isinstance(now, float) and np.isclose(value, now, rtol=1e-6, atol=0)

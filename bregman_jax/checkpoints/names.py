@@ -38,6 +38,7 @@ KINDS = {
     "_PinballForProposals": "pinball with an even kink",
     "_ElasticNetForProposals": "elastic net with a rounded kink",
     "_VariationForProposals": "total variation with rounded differences",
+    "Scaled": "scaled penalty",
     "Waves": "fourier filter",
     "UnadjustedHMC": "unadjusted hmc",
 }

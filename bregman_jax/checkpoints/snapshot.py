@@ -56,7 +56,7 @@ def unpack_tuning(arrays: Arrays, target: Target, fresh: Tuning) -> tuple[Target
         dataclasses.replace(each, mirror=mirror, walls=tuple(next(stored_walls) for _ in each.walls))
         for each, mirror in zip(target.confinements, mirrors, strict=True)
     )
-    parts = {f.name: arrays.get(f"tuning/metric/{FIELDS[f.name]}") for f in dataclasses.fields(Metric)}
+    parts: dict[str, Any] = {f.name: arrays.get(f"tuning/metric/{FIELDS[f.name]}") for f in dataclasses.fields(Metric)}
     waves = unpack(arrays, fresh.metric.waves, f"tuning/metric/{FIELDS['waves']}", is_optional=True)
     metric = Metric(**parts | {"waves": waves if jax.tree.leaves(waves) else ()})
     rest = fresh._replace(metric=None)  # type: ignore[arg-type]

@@ -161,7 +161,7 @@ def about_rounding(spread: Any, rounding: Any, is_checked: Any) -> Findings:
 def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
     """Draws at the last numbers before a bound stand for mass that the dtype cannot tell from the bound."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    stride = 1 + num_chains * num_draws // 4096
+    stride = 1 + num_chains * num_draws // max(256, min(4096, 2**24 // len(lowest)))
     rows = flatten_chains(jax.tree.map(lambda leaf: leaf[:, ::stride].reshape(-1, *leaf.shape[2:]), draws))
     reach = 1e6 * smallest_positive(rows.dtype)
     is_clamped = ((rows - lowest[None] <= reach) | (highest[None] - rows <= reach)) & (lowest < highest)[None]

@@ -1,11 +1,9 @@
 """Counter-based noise: Threefry-2x32 (Salmon et al., 2011) unrolled, and the Box–Muller transform.
 
-On CPU, JAX runs Threefry's rounds as a loop and inverts the error function; together they cost more
-than the rest of a Langevin step. The bits here are those of JAX's own Threefry.
+On a CPU, JAX's own normals would cost more than the rest of a Langevin step. The bits here are those of its Threefry.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module
-from bregman_jax._core.loops import varying_like
+from bregman_jax._core.loops import stored
 from bregman_jax._core.trees import shaped_like
 
 Words = tuple[jax.Array, jax.Array]
@@ -68,21 +66,6 @@ def step_key(words: jax.Array, step_index: jax.Array) -> jax.Array:
     return _as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))
 
 
-def _stored(words: jax.Array, compute: Callable[[], jax.Array]) -> jax.Array:
-    """Evaluate `compute`, which reads these words, into memory once.
-
-    XLA's CPU compiler would otherwise copy the generator into every loop that reads the noise. It does
-    not fuse across a conditional, and the barrier hides that this one is constant.
-    """
-
-    def behind_conditional() -> jax.Array:
-        result = jax.eval_shape(compute)
-        always = jax.lax.optimization_barrier(jnp.asarray(True))
-        return jax.lax.cond(always, compute, lambda: varying_like(jnp.zeros(result.shape, result.dtype), words))
-
-    return jax.lax.platform_dependent(cpu=behind_conditional, default=compute)
-
-
 def _unit_interval(bits: jax.Array) -> jax.Array:
     """A float32 in (0, 1] from the upper 31 bits; small values keep them all."""
     return ((bits >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
@@ -108,20 +91,20 @@ def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 def _normal(words: jax.Array, stream: Any, like: jax.Array) -> jax.Array:
     if like.dtype != np.float32:
         key = _as_key(threefry(words, stream, np.uint32(0)))
-        return _stored(words, lambda: jax.random.normal(key, like.shape, like.dtype))
+        return stored(words, lambda: jax.random.normal(key, like.shape, like.dtype))
     width = _VECTOR_WIDTH if like.size > _VECTOR_WIDTH else math.ceil(like.size / 2)
     num_rows = math.ceil(like.size / (2 * width))
 
     def pairs() -> jax.Array:
         # Both members of a pair come from one counter, which the compiler then encrypts only once.
         row, column, member = (jax.lax.broadcasted_iota(np.uint32, (num_rows, width, 2), axis) for axis in range(3))
-        # With one key, XLA's simplifier logs an error if the counter varies along a single axis.
-        # A barrier prevents that too, but nearly halves the speed on JAX 0.12.
+        # With one key, XLA's simplifier logs an error if the counter varies along a single axis. A barrier prevents
+        # that, but slows long arrays.
         counter = row * width + column if num_rows > 1 else jax.lax.optimization_barrier(column)
         first, second = box_muller(*threefry(words, stream, counter))
         return jnp.where(member == 0, first, second)
 
-    return _stored(words, pairs).ravel()[: like.size].reshape(like.shape)
+    return stored(words, pairs).ravel()[: like.size].reshape(like.shape)
 
 
 def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
@@ -134,7 +117,7 @@ def normal_like(key: jax.Array, tree: PyTree, draw: Any = 0) -> PyTree:
 def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     """One number in (0, 1], independent of `normal_like` with the same key."""
     words = key_words(key)
-    value = _stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0]))
+    value = stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), np.uint32(0))[0]))
     return value.astype(dtype)
 
 

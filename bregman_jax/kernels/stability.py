@@ -154,6 +154,12 @@ def _envelope_gain(penalty: PyTree, position: PyTree) -> Any:
     return gain + any(parts_of(leafwise, Penalty, "penalty"))
 
 
+def _own_curvature(penalty: PyTree) -> Any:
+    leafwise, joint = separate(penalty)
+    parts = [*filter(None, parts_of(leafwise, Penalty, "penalty")), *(getattr(term, "outer", term) for term in joint)]
+    return sum(term.own_curvature() for part in parts for term in part.terms)
+
+
 def with_defaults(
     potential_fn: Any, prox: Any, step_size: Any, lipschitz: Any, position: PyTree, stable_fraction: float
 ) -> tuple[BregmanProx | None, Any]:
@@ -172,7 +178,6 @@ def with_defaults(
         mirrors = [] if prox is None else parts_of(prox.mirror, MirrorMap, "mirror")
         if not all(mirror is None or isinstance(mirror, Euclidean) for mirror in mirrors):
             raise ValueError("There is a default step_size only for a Euclidean envelope. Give step_size.")
-        step_size = stable_fraction * _reciprocal(
-            lipschitz + (0 if prox is None else gain / prox.smoothing), "step_size"
-        )
+        of_envelope = 0 if prox is None else gain * (1 / prox.smoothing + _own_curvature(prox.penalty))
+        step_size = stable_fraction * _reciprocal(lipschitz + of_envelope, "step_size")
     return prox, step_size

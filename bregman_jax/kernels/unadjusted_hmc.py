@@ -23,7 +23,7 @@ from bregman_jax.kernels.status import Status
 from bregman_jax.kernels.walls import inside
 
 _UNSTABLE_HEAT = 0.25  # for each coordinate
-_SHAPE_ERROR = 1 / 16  # of ε²ω²; it is about that for a Laplace density, whose kink is rounded over a step
+_SHAPE_ERROR = 1 / 12  # of ε²ω²; it is about that for a Laplace density, whose kink is rounded over a step
 
 
 class UnadjustedInfo(NamedTuple):
@@ -53,13 +53,13 @@ class UnadjustedPaths(MirrorHMC):
 
     def start(self, position: PyTree, dual: PyTree) -> tuple[MetropolisState, dict[StartProblem, jax.Array]]:
         (state, checks), flat = super().start(position, dual), ravel_pytree(dual)[0]
-        return state._replace(momenta=jnp.zeros_like(jnp.stack([flat, flat]))), checks
+        return state._replace(momenta=(jnp.zeros_like(flat),) * 2), checks
 
     def inherit(self, state: MetropolisState, previous: Any) -> MetropolisState:
         # Starting each sweep of a Gibbs sampler at rest would cool the chain.
         momenta = getattr(previous, "momenta", None)
-        is_usable = momenta is not None and momenta.shape == state.momenta.shape
-        return state._replace(momenta=momenta.astype(state.momenta.dtype)) if is_usable else state  # type: ignore[union-attr]
+        old, new = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), each) for each in (momenta, state.momenta))
+        return state._replace(momenta=momenta) if old == new else state
 
     def _path(self, state: MetropolisState, fresh: jax.Array, step: jax.Array, num_steps: jax.Array) -> Any:
         """Its end, with the momentum before the last kick, and the momentum after that kick."""
@@ -81,13 +81,13 @@ class UnadjustedPaths(MirrorHMC):
         return fori_loop(num_steps, leapfrog, (start, fresh))
 
     def advance(self, rng_key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, Any]:
-        dtype, size, length = state.potential.dtype, state.momenta.shape[1], self._length(state)
+        dtype, size, length = state.potential.dtype, state.momenta[0].size, self._length(state)
         step = jnp.asarray(self.step_size, dtype) * jnp.minimum(length, 1)
         num_steps, fresh = jnp.maximum(jnp.round(length), 1).astype(np.int32), normal_like(rng_key, state.momenta[0])
         path, after = self._path(state, fresh, step, num_steps)
-        end = self.with_energy(path.state)._replace(momenta=jnp.stack([path.momentum, after]))
+        end = self.with_energy(path.state)._replace(momenta=(path.momentum, after))
 
-        kinetic, last = _kinetic(state.momenta.mean(axis=0)), _kinetic(end.momenta.mean(axis=0))
+        kinetic, last = (_kinetic((each.momenta[0] + each.momenta[1]) / 2) for each in (state, end))
         renewed = kinetic - _kinetic(state.momenta[1]) + _kinetic(fresh)
         error, is_outside = energy_error(Endpoint(state, renewed), Endpoint(end, last))
         drop = last - renewed - error
@@ -100,7 +100,7 @@ class UnadjustedPaths(MirrorHMC):
         # A path heats the chain by its energy error. Where that is small, half its square has the same mean.
         heat = jnp.where(is_kept, jnp.hypot(1, error) - 1, 0)
         bias = _SHAPE_ERROR * step**2 * jnp.asarray(self.curvature, dtype) + 2 * heat / size
-        new = select(is_kept, end, state._replace(count=None, momenta=-state.momenta[::-1]))
+        new = select(is_kept, end, state._replace(count=None, momenta=(-state.momenta[1], -state.momenta[0])))
         return new._replace(count=state.count + 1), UnadjustedInfo(
             jnp.where(path.was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
             is_kept.astype(dtype),

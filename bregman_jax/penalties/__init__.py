@@ -4,6 +4,7 @@ from bregman_jax.penalties.balls import L1Ball, L2Ball
 from bregman_jax.penalties.base import Penalty, ProxSolution, SeparablePenalty
 from bregman_jax.penalties.box import Box, NonNegative
 from bregman_jax.penalties.custom import Custom
+from bregman_jax.penalties.denoiser import Denoiser
 from bregman_jax.penalties.group import GroupL1
 from bregman_jax.penalties.l1 import L1, ElasticNet
 from bregman_jax.penalties.nuclear import Nuclear
@@ -16,6 +17,7 @@ __all__ = [
     "L1",
     "Box",
     "Custom",
+    "Denoiser",
     "ElasticNet",
     "GroupL1",
     "Hinge",

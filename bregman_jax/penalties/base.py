@@ -124,6 +124,10 @@ class Penalty(Module):
         """The size of g's slope next to its kinks, if known. Warm-up sets the smoothing from it."""
         return None
 
+    def own_curvature(self) -> Any:
+        """A bound on the envelope's curvature that no smoothing lowers. Default step sizes allow for it."""
+        return 0.0
+
     @property
     def takes_elementwise_step(self) -> bool:
         """Whether the `step` of `solve_prox` may differ between coordinates."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import Parameter, as_count, as_parameter
 from bregman_jax._core.linalg import safe_sqrt
-from bregman_jax._core.loops import fori_loop, while_loop
+from bregman_jax._core.loops import fori_loop, stored, while_loop
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
 Field = tuple[jax.Array, ...]
@@ -210,6 +210,7 @@ class _VariationForProposals(TotalVariation):
         axes, rate = self.grid_axes(x.ndim), 1 / step
         if self.channel_axis is not None and jnp.ndim(rate):
             rate = rate.mean(self.channel_axis, keepdims=True)  # one norm has one width
-        slopes = self._project(tuple(part * rate for part in differences(x, axes)), jnp.asarray(self.weight, x.dtype))
+        weight = jnp.asarray(self.weight, x.dtype)
+        slopes = stored((x, rate, weight), lambda: self._project(tuple(d * rate for d in differences(x, axes)), weight))
         gradient = _adjoint(slopes, axes)
         return ProxSolution(x - step * gradient, gradient)

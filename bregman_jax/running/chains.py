@@ -66,7 +66,9 @@ class Chains:
         inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
         shapes = _start.eval_shape(*inputs, mesh=placement.mesh)[0]
         state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape[1:]), leaf.dtype), shapes)
-        self._carry = placement.split(loop.first_carry(kernel, state, options.statistics, options.keep_draws))
+        self._carry = placement.split(
+            loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
+        )
         arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
         self._wait_for_loop = compile_ahead(_run_chunk, *arguments, **sizes)
 

@@ -262,7 +262,7 @@ class Job:
     def _result(self) -> Result:
         kept = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
         findings = {} if self._warming is None else about_warmup(self._warming.tuning)
-        counts = self._chains.next_step, self._num_draws, self._options.thin
+        counts = self._chains.next_step, self._num_draws, self._options.thin, self._options.quantiles
         return assemble_result(self._kernel, self._chains.carry(), *counts, kept, findings)
 
     def _interruption(self) -> KeyboardInterrupt:

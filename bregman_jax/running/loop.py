@@ -10,12 +10,13 @@ import numpy as np
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import cond, varying_like
-from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain
+from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain, total_size
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.kernels.base import Kernel, checked_start
 from bregman_jax.kernels.noise import step_key
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.moments import add_to_moments, empty_moments
+from bregman_jax.running.quantiles import add_to_histogram, empty_histogram
 
 NEVER = np.iinfo(np.int32).max
 _MEAN_OF_ROWS = functools.partial(jnp.mean, axis=0)
@@ -30,7 +31,7 @@ class Carry(NamedTuple):
     first_steps: Any
     """For each status, the first step that had it, or NEVER."""
     moments: dict[str, PyTree]
-    """Running moments of whichever of "position", "info" and "statistics" are streamed."""
+    """Running moments of whichever of "position", "info" and "statistics" are streamed, and any "histogram"."""
 
 
 class Learning(NamedTuple):
@@ -89,14 +90,17 @@ def _evaluate(statistics: Function, position: PyTree) -> PyTree:
     return statistics(position)
 
 
-def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_draws: bool) -> Carry:
-    """The carry before any step."""
+def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_draws: bool, levels: Any) -> Carry:
+    """The carry before any step. `levels` are those of the quantiles that are wanted, or None."""
     num_chains, dtype = len(jax.tree.leaves(state.position)[0]), dtype_of(state.position)
     position = shapes_of_one_chain(state.position)
     streamed = {} if statistics is None else {"statistics": jax.eval_shape(_evaluate, statistics, position)}
     if not keep_draws:
         streamed |= {"position": position, "info": kernel.blank_info(dtype)}
-    return Carry(state, *no_statuses(num_chains), empty_moments(streamed, num_chains, dtype))
+    moments = empty_moments(streamed, num_chains, dtype)
+    if levels and not keep_draws:
+        moments["histogram"] = empty_histogram(num_chains, total_size(position), dtype)
+    return Carry(state, *no_statuses(num_chains), moments)
 
 
 def _blank_infos(kernel: Kernel, carry: Carry) -> Any:
@@ -162,18 +166,17 @@ def advance(
         values = {"position": state.position, "info": info}
         if statistics is not None:
             values["statistics"] = jax.vmap(statistics)(state.position)
-        moments = add_to_moments(
-            carry.moments, {name: values[name] for name in carry.moments}, plan.first_draw + block + 1
-        )
+        count = jnp.where(plan.first_draw >= 0, plan.first_draw + block + 1, 0)
+        moments = {name: carry.moments[name] for name in values if name in carry.moments}
+        moments = select(count > 0, add_to_moments(moments, {name: values[name] for name in moments}, count), moments)
+        if "histogram" in carry.moments:
+            histogram = carry.moments["histogram"]
+            moments["histogram"] = add_to_histogram(histogram, state.position, count, moments["position"])
         buffers = jax.tree.map(
             lambda buffer, value: jax.lax.dynamic_update_index_in_dim(buffer, value, block, 0),
             buffers,
             buffers and _recorded(state.position, info),
         )
-        return (
-            Carry(state, counts, first_steps, select(plan.first_draw >= 0, moments, carry.moments)),
-            learning,
-            buffers,
-        )
+        return Carry(state, counts, first_steps, moments), learning, buffers
 
     return jax.lax.fori_loop(np.int32(0), plan.num_blocks, one_block, start)

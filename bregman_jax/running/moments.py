@@ -78,6 +78,12 @@ def chain_means(moments: PyTree) -> PyTree:
     return jax.tree.map(lambda m: m.mean, moments, is_leaf=_is_running)
 
 
+def chain_moments(moments: PyTree, count: jax.Array) -> tuple[PyTree, PyTree]:
+    """Each chain's mean and variance."""
+    variances = jax.tree.map(lambda m: m.squares / count.astype(m.squares.dtype), moments, is_leaf=_is_running)
+    return chain_means(moments), variances
+
+
 def finish_moments(moments: PyTree, count: int) -> Moments:
     """Pool the chains' running moments."""
 

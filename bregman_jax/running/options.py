@@ -13,10 +13,13 @@ from bregman_jax._core.functions import Function, is_traced
 from bregman_jax._core.inputs import PyTree, array_module, as_count, as_parameter, as_position, is_concrete
 from bregman_jax._core.memory import memory_bytes
 from bregman_jax._core.trees import num_bytes, total_size
+from bregman_jax.checkpoints.identity import STREAMS_QUANTILES
 from bregman_jax.kernels.noise import key_words
 from bregman_jax.running.loop import NEVER
+from bregman_jax.running.quantiles import NUM_BINS, as_levels
 
 _INFO_BYTES = 32
+_HISTOGRAM_COPIES = 8  # while the bins are laid afresh
 
 
 class Start(NamedTuple):
@@ -44,6 +47,7 @@ class Options(NamedTuple):
     thin: int
     keep_draws: bool
     statistics: Function | None
+    quantiles: tuple[float, ...] | None
     progress: bool | None
     checkpoint: Path | None
     checkpoint_interval: float
@@ -55,6 +59,7 @@ class Options(NamedTuple):
     def identity(self, call: str, start: Start, num_warmup: int | None) -> dict[str, Any]:
         """The options that a checkpoint must have been written with."""
         counts = {"num_chains": start.num_chains, "first step": int(start.first_step), "num_warmup": num_warmup}
+        counts[STREAMS_QUANTILES] = bool(self.quantiles) and not self.keep_draws
         return {"call": call, "key": self.words.tolist(), **counts, "thin": self.thin, "keep_draws": self.keep_draws}
 
 
@@ -138,6 +143,7 @@ def resolve_options(
     thin: int = 1,
     keep_draws: bool = True,
     statistics: Callable[[PyTree], PyTree] | Mapping[str, Callable[[PyTree], PyTree]] | None = None,
+    quantiles: Any = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
@@ -157,6 +163,7 @@ def resolve_options(
         as_count(thin, "thin"),
         bool(keep_draws),
         statistics,
+        as_levels(quantiles),
         None if progress is None else bool(progress),
         None if checkpoint is None else as_folder(checkpoint),
         float(as_parameter(checkpoint_interval, "checkpoint_interval", sign="non-negative", ndim=0)),
@@ -169,6 +176,12 @@ def resolve_options(
         raise ValueError(
             f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {memory_bytes() / 2**30:,.0f}. "
             "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
+        )
+    needed = _HISTOGRAM_COPIES * NUM_BINS * num_bytes(start.positions)
+    if options.quantiles and not keep_draws and needed > 0.8 * memory_bytes():
+        raise ValueError(
+            f"Streaming quantiles would take {needed / 2**30:,.0f} GiB, and this machine has "
+            f"{memory_bytes() / 2**30:,.0f}. Lower num_chains, or leave out quantiles and use the mean and variance."
         )
     first_step = int(start.first_step) if is_concrete(start.first_step) else 0
     if first_step + options.num_warmup + num_draws * options.thin >= NEVER:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import coordinate_names, leaf_names
+from bregman_jax._core.trees import coordinate_names, leaf_names, shaped_like, split_like
 from bregman_jax.diagnostics import arviz, concerns, summary
 from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel
@@ -17,6 +17,7 @@ from bregman_jax.running import checks
 from bregman_jax.running.derived import derived_draws
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, moments_of_draws
+from bregman_jax.running.quantiles import quantiles_of_draws, quantiles_of_histogram
 
 
 class Result(Module):
@@ -35,6 +36,8 @@ class Result(Module):
     """R-hat on whole chains, which needs no stored draws. `summary` gives the stricter rank-normalised one."""
     statistics: Moments | None
     """The mean, variance and R-hat of the `statistics` function."""
+    quantiles: PyTree
+    """If levels were asked for, the position's structure with leaves of shape (level, ...)."""
     info: Any
     """The kernel's info at each draw, (chain, draw). If `keep_draws=False`, each chain's mean, without `status`."""
     status_counts: dict[Status, Any]
@@ -153,7 +156,14 @@ class Result(Module):
 
 
 def assemble_result(
-    kernel: Kernel, carry: Carry, next_step: Any, num_draws: int, thin: int, kept: PyTree, findings: Findings
+    kernel: Kernel,
+    carry: Carry,
+    next_step: Any,
+    num_draws: int,
+    thin: int,
+    levels: Any,
+    kept: PyTree,
+    findings: Findings,
 ) -> Result:
     """Build the result from a carry and the kept positions and infos, if any; on the host or traced."""
     draws, info, moments, statistics = None, None, Moments(None, None, None), None
@@ -164,6 +174,12 @@ def assemble_result(
         moments = finish_moments(carry.moments["position"], num_draws)
     if num_draws and "statistics" in carry.moments:
         statistics = finish_moments(carry.moments["statistics"], num_draws)
+    quantiles = None
+    if levels and num_draws and draws is not None:
+        quantiles = quantiles_of_draws(draws, levels)
+    elif levels and num_draws:
+        rows = array_module(carry).asarray(quantiles_of_histogram(carry.moments["histogram"], levels))
+        quantiles = shaped_like(moments.mean, split_like(rows, [leaf.shape for leaf in jax.tree.leaves(moments.mean)]))
     with np.errstate(all="ignore"):
         limits = checks.coordinate_limits(kernel, carry.state)
         findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
@@ -173,4 +189,4 @@ def assemble_result(
     state = jax.device_put(carry.state._replace(count=count, cached_at=carry.state.position))
     counts = {status: carry.status_counts[:, status] for status in Status}
     verdict = concerns.is_healthy(findings), findings, limits[0] < limits[1]
-    return Result(draws, *moments, statistics, info, counts, kernel, state, *verdict, num_draws)
+    return Result(draws, *moments, statistics, quantiles, info, counts, kernel, state, *verdict, num_draws)

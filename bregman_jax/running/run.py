@@ -39,6 +39,7 @@ def run(
     state: Any = None,
     keep_draws: bool = True,
     statistics: Any = None,
+    quantiles: Sequence[float] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
@@ -63,6 +64,8 @@ def run(
         state: a result's `state`, to continue from.
         keep_draws: if False, only streaming moments are kept, in memory that does not grow.
         statistics: a function of the position, or a dict of them, whose moments are streamed over the draws.
+        quantiles: levels such as (0.05, 0.95), for `result.quantiles`. If draws are not kept, they come from a
+            histogram of each coordinate, which takes the memory of about 70 draws of each chain.
         progress: whether to show a progress bar. By default, a terminal or notebook gets one after a few seconds.
         checkpoint: a folder to save to. Repeating the call resumes; a larger `num_draws` extends.
         checkpoint_interval: the seconds between saves. The end of the run and Ctrl-C also save.
@@ -90,6 +93,7 @@ def run(
         thin=thin,
         keep_draws=keep_draws,
         statistics=statistics,
+        quantiles=quantiles,
         progress=progress,
         checkpoint=checkpoint,
         checkpoint_interval=checkpoint_interval,
@@ -98,7 +102,7 @@ def run(
     if options.is_traced:
         kernel = traced.carrying_its_data(kernel, start)
         counts, start = (
-            traced.Counts(options.num_draws, options.thin, options.keep_draws),
+            traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles),
             start._replace(labelled=None),
         )
         with jax.disable_jit(False):

@@ -89,7 +89,7 @@ def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
     request = traced.carrying_its_data(request, start)
     potential = request.potential
     target, beginning, schedule = request.set_up(start, _gradient_flops(Potential.value_and_grad, potential, start))
-    counts = traced.Counts(options.num_draws, options.thin, options.keep_draws)
+    counts = traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles)
     first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
     inputs = potential, target, beginning, request.target_acceptance, options.statistics, options.words, first_step
     return traced.sample(*inputs, schedule, counts)
@@ -153,6 +153,7 @@ def sample(
     state: Any = None,
     keep_draws: bool = True,
     statistics: Any = None,
+    quantiles: Sequence[float] | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float = 60.0,
@@ -195,6 +196,7 @@ def sample(
         thin=thin,
         keep_draws=keep_draws,
         statistics=statistics,
+        quantiles=quantiles,
         progress=progress,
         checkpoint=checkpoint,
         checkpoint_interval=checkpoint_interval,

@@ -40,6 +40,7 @@ class Counts(NamedTuple):
     num_draws: int
     thin: int
     keep_draws: bool
+    quantiles: tuple[float, ...] | None
 
 
 def carrying_its_data(tree: PyTree, start: Start) -> PyTree:
@@ -63,12 +64,11 @@ def carrying_its_data(tree: PyTree, start: Start) -> PyTree:
 
 def _result(kernel: Kernel, carry: Carry, buffers: PyTree, next_step: Any, counts: Counts, found: Findings) -> Result:
     kept = loop.kept_draws(kernel, buffers) if counts.num_draws else None
-    result = assemble_result(kernel, carry, next_step, counts.num_draws, counts.thin, kept, found)
+    result = assemble_result(kernel, carry, next_step, counts.num_draws, counts.thin, counts.quantiles, kept, found)
     # Where a call on the host would raise, nothing is returned that could be taken for a draw.
     has_failed = found["start"][0] | found.get("ran off", (False,))[0]
-    outputs = result.draws, result.mean, result.variance, result.statistics
-    draws, mean, variance, statistics = jax.tree.map(lambda leaf: jnp.where(has_failed, np.nan, leaf), outputs)
-    return Result(**vars(result) | {"draws": draws, "mean": mean, "variance": variance, "statistics": statistics})
+    outputs = {name: getattr(result, name) for name in ("draws", "mean", "variance", "statistics", "quantiles")}
+    return Result(**vars(result) | jax.tree.map(lambda leaf: jnp.where(has_failed, np.nan, leaf), outputs))
 
 
 def _forgetting_statuses(carry: Carry, forgets: Any) -> Carry:
@@ -85,7 +85,10 @@ def run(
     hints = loop.unknown_duals(start.positions) if start.dual_hints is None else start.dual_hints
     state, problems = loop.start_chains(kernel, varying_like(start.positions, inputs), hints)
     state = state if start.previous is None else kernel.inherit(state, start.previous)
-    carry, words = loop.first_carry(kernel, state, statistics, counts.keep_draws), chain_words(words, start.num_chains)
+    carry, words = (
+        loop.first_carry(kernel, state, statistics, counts.keep_draws, counts.quantiles),
+        chain_words(words, start.num_chains),
+    )
 
     def phase(index: jax.Array, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         plans = [(0, 1, num_warmup, -1, -1), (num_warmup, counts.num_draws, counts.thin, 0, -1)]
@@ -177,7 +180,7 @@ def sample(
     blanks = jax.eval_shape(loop.start_chains, kernel, beginning.positions, beginning.dual_hints)
     state, problems = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks)
     state = state._replace(position=beginning.positions, dual=beginning.dual_hints)
-    carry = loop.first_carry(kernel, state, statistics, counts.keep_draws)
+    carry = loop.first_carry(kernel, state, statistics, counts.keep_draws, counts.quantiles)
     ring = jnp.zeros(window.ring_shape(schedule.lengths[TRIAL], num_chains, target.size), dtype)
     buffers = loop.empty_buffers(kernel, carry, max(counts.num_draws, 1))
     first = varying_like(_Run(tuning, carry, ring, buffers, problems, jnp.asarray(True)), inputs)
