@@ -1,4 +1,7 @@
-"""The imaging problem: scikit-image's camera (by Lav Varshney, CC0), a periodic 5×5 box blur and 40 dB of noise."""
+"""A picture from scikit-image after a periodic 5×5 box blur and 40 dB of noise.
+
+The camera is by Lav Varshney (CC0). The coins are from the Brooklyn Museum, with no known copyright restrictions.
+"""
 
 from typing import NamedTuple
 
@@ -22,10 +25,14 @@ class Problem(NamedTuple):
         )
 
 
-def camera(size: int = 256) -> Problem:
+def picture(name: str, size: int) -> np.ndarray:
     from skimage import data, transform
 
-    truth = transform.resize(data.camera(), (size, size), preserve_range=True)
+    return transform.resize(getattr(data, name)(), (size, size), preserve_range=True)
+
+
+def blurred_picture(name: str = "camera", size: int = 256) -> Problem:
+    truth = picture(name, size)
     kernel = np.roll(np.pad(np.full((5, 5), 1 / 25), (0, size - 5)), (-2, -2), axis=(0, 1))
     transfer = np.fft.rfft2(kernel).real
     blurred = np.fft.irfft2(transfer * np.fft.rfft2(truth), truth.shape)

@@ -1,10 +1,11 @@
-"""One MYULA step with each peer's TV prox, at the fewest iterations that reach a given accuracy.
+"""Peers' steps: MYULA with each TV prox at the fewest iterations that reach an accuracy, and deepinv's SK-ROCK.
 
 This module needs no JAX, so the peers may live in an environment of their own.
 """
 
 import importlib.util
 import json
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -71,5 +72,37 @@ def measure(case: dict[str, np.ndarray]) -> Iterator[dict[str, Any]]:
         yield {"name": name, "iterations": count, "error": error, "milliseconds": 1e3 * float(np.median(times))}
 
 
+def skrock_seconds(case: dict[str, np.ndarray]) -> float:
+    """For each gradient of deepinv's SK-ROCK on one chain for each core, with one warm-started prox iteration."""
+    import torch
+    from deepinv import optim, physics
+    from deepinv.models import TVDenoiser
+    from deepinv.sampling import SKRockIterator
+
+    y, smoothing = torch.asarray(case["observed"])[None, None].repeat(os.cpu_count() or 1, 1, 1, 1), case["smoothing"]
+    kind, denoiser = str(case["kind"]), TVDenoiser(tau=1.0, rho=1.5, n_it_max=1, crit=0)
+    fidelity = optim.L2(sigma=float(case["noise_variance"]) ** 0.5)
+    if kind == "deblurring":
+        operator = physics.BlurFFT(y.shape[1:], torch.full((1, 1, 5, 5), 1 / 25))
+    elif kind == "inpainting":
+        operator = physics.Inpainting(y.shape[1:], mask=torch.asarray(case["mask"], dtype=torch.float32)[None])
+    else:
+        operator, fidelity = physics.Denoising(), optim.PoissonLikelihood(gain=1.0, bkg=1.0, denormalize=False)
+
+    class Envelope(optim.Prior):
+        def grad(self, x: Any, *_: Any) -> Any:
+            return (x - denoiser(x, float(smoothing * case["weight"]))) / float(smoothing)
+
+    settings = {"step_size": float(smoothing), "alpha": 1.0, "inner_iter": 10, "eta": 0.05, "sigma": 1.0}
+    step, state, times = SKRockIterator(settings), {"x": y}, []
+    with torch.no_grad():
+        for index in range(12):
+            began = time.perf_counter()
+            state = step(state, y, operator, fidelity, Envelope(), index)
+            times.append(time.perf_counter() - began)
+    return float(np.median(times)) / 10 / len(y)
+
+
 if __name__ == "__main__":
-    print(json.dumps(list(measure(dict(np.load(sys.argv[1]))))))
+    given = dict(np.load(sys.argv[1]))
+    print(json.dumps(skrock_seconds(given) if "kind" in given else list(measure(given))))

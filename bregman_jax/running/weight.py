@@ -181,7 +181,8 @@ def estimate_weight(
 
     # So short a run is not expected to mix in every coordinate.
     concerns = sentences({name: x for name, x in result.findings.items() if name != "disagreement"}, state.position)
-    weight, has_settled = math.exp(log_weight), error < tolerance and not is_pinned
+    trace = np.exp([*(each.log_weight for each in rounds), log_weight])
+    weight, has_settled = float(trace[-1]), error < tolerance and not is_pinned
     if is_pinned:
         concerns.append(f"The weight has hit its bound, {weight:.3g}: the marginal likelihood may be higher beyond it.")
     elif not has_settled:
@@ -191,5 +192,4 @@ def estimate_weight(
         )
     for concern in concerns:
         warnings.warn(concern, RuntimeWarning, stacklevel=2)
-    trace = np.exp([*(each.log_weight for each in rounds), log_weight])
     return WeightEstimate(weight, weight * error, trace, has_settled, tuple(concerns))

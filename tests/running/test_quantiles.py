@@ -14,9 +14,15 @@ def potential(x):
     return half_square(x["far"] - 1000) + jnp.sum(x["positive"])
 
 
-@pytest.mark.parametrize("step_size", [0.5, 0.002], ids=["quick chains", "chains that spread slowly"])
-def test_streamed_quantiles_are_close_to_those_of_the_same_draws(step_size):
-    kernel = bj.mirror_mala(potential, None, {"far": None, "positive": bj.mirrors.Entropy()}, step_size)
+MIRRORS = {"far": None, "positive": bj.mirrors.Entropy()}
+KERNELS = {
+    "quick chains": bj.mirror_hmc(potential, None, MIRRORS, 0.2, 6),
+    "chains that spread slowly": bj.hrlmc(potential, {"far": None, "positive": bj.mirrors.Burg()}, 0.0005),
+}
+
+
+@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
+def test_streamed_quantiles_are_close_to_those_of_the_same_draws(kernel):
     start = {"far": np.full((2, 3), 1000.0), "positive": np.ones(())}
     options = {"num_chains": 3, "num_draws": 3000, "thin": 5, "num_warmup": 7, "quantiles": LEVELS}
     kept, streamed = (bj.run(KEY, kernel, start, keep_draws=keep, **options) for keep in (True, False))
