@@ -44,17 +44,42 @@ class Model(NamedTuple):
     prior: Callable[[np.random.Generator, int], np.ndarray]
     simulate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
     loss: Callable[[Any, Any], Any]
+    metric: str | None = None
+    is_vmapped: bool = False
+    """Whether each data set is a member of one `vmap`. Otherwise they are the rows of one position."""
 
 
+def _steps(x: Any) -> Any:
+    return jnp.diff(x, prepend=0)
+
+
+def _in_corner(rng: np.random.Generator, count: int) -> np.ndarray:
+    return 2 * rng.dirichlet(np.ones(5), count)[:, :4]
+
+
+def _varying_little(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Total variation with weight 1 in [−1, 1], by rejection."""
+    x = rng.uniform(-1, 1, (100 * count, 4))
+    return x[rng.exponential(size=len(x)) > np.abs(np.diff(x)).sum(axis=1)][:count]
+
+
+REGRESSION = _respond, _regression_loss
 MODELS = {
-    "lasso": Model(bj.penalties.L1(2.0), lambda rng, n: rng.laplace(0, 0.5, (n, 4)), _respond, _regression_loss),
-    "box": Model(bj.penalties.Box(-0.5, 1.0), lambda rng, n: rng.uniform(-0.5, 1, (n, 4)), _respond, _regression_loss),
+    "lasso": Model(bj.penalties.L1(2.0), lambda rng, n: rng.laplace(0, 0.5, (n, 4)), *REGRESSION),
+    "box": Model(bj.penalties.Box(-0.5, 1.0), lambda rng, n: rng.uniform(-0.5, 1, (n, 4)), *REGRESSION),
     "simplex": Model(
         bj.penalties.Simplex(),
         lambda rng, n: rng.dirichlet(np.ones(4), n),
         lambda rng, x: rng.multinomial(30, x @ COMPONENTS).astype(float),
         _mixture_loss,
     ),
+    "composition": Model(
+        bj.penalties.L1(2.0).of(_steps), lambda rng, n: rng.laplace(0, 0.5, (n, 4)).cumsum(axis=1), *REGRESSION
+    ),
+    "Fourier": Model(
+        bj.penalties.TotalVariation(1.0, axes=-1) + bj.penalties.Box(-1, 1), _varying_little, *REGRESSION, "fourier"
+    ),
+    "polytope, vmap": Model(bj.penalties.Polytope(np.ones((1, 4)), [2], lower=0), _in_corner, *REGRESSION, None, True),
 }
 QUANTITIES = ["x[0]", "x[1]", "x[2]", "x[3]", "likelihood"]
 
@@ -63,15 +88,20 @@ def _total(loss: Callable[[Any, Any], Any], data: Any, x: Any) -> Any:
     return jnp.sum(loss(data, x))
 
 
-def ranks(model: Model, num_runs: int, data_sets_per_run: int = 1) -> np.ndarray:
-    """One row for each data set. Independent data sets may share a run, as the rows of one position."""
-    rng, found = np.random.default_rng(0), []
+def ranks(name: str, num_runs: int, data_sets_per_run: int = 1) -> np.ndarray:
+    """One row for each data set. Independent data sets may share a run."""
+    model, rng, found = MODELS[name], np.random.default_rng(list(MODELS).index(name)), []
+
+    def fit(key: jax.Array, data: Any) -> Any:
+        potential, start = jax.tree_util.Partial(_total, model.loss, data), np.zeros((*data.shape[:-1], 4))
+        options = {"num_chains": NUM_CHAINS, "num_draws": 1, "thin": 20, "metric": model.metric}
+        return bj.sample(key, potential, model.penalty, start, **options).draws[:, 0]
+
+    fit_each = jax.jit(lambda key, data: jax.vmap(fit, out_axes=1)(jax.random.split(key, len(data)), data))
     for run in range(num_runs):
         truth = model.prior(rng, data_sets_per_run)
         data = model.simulate(rng, truth)
-        potential = jax.tree_util.Partial(_total, model.loss, data)
-        options = {"num_chains": NUM_CHAINS, "num_draws": 1, "thin": 20}
-        draws = bj.sample(jax.random.key(run), potential, model.penalty, np.zeros_like(truth), **options).draws[:, 0]
+        draws = np.asarray((fit_each if model.is_vmapped else fit)(jax.random.key(run), data))
         # The likelihood's rank exposes a sampler that ignores the data, which the coordinates' ranks cannot.
         drawn, true = (np.concatenate([x, model.loss(data, x)[..., None]], axis=-1) for x in (draws, truth))
         found.append(np.sum(drawn < true, axis=0))
@@ -92,10 +122,10 @@ if __name__ == "__main__":
     parser.add_argument("--data-sets-per-run", type=int, default=12)
     parser.add_argument("--output", type=Path, default=Path("docs/figures"))
     arguments = parser.parse_args()
-    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure = Figure(figsize=(11, 1.6 * len(MODELS)), layout="constrained")
     print_row(["χ² p-value", *QUANTITIES], is_header=True)
-    for row, (name, each) in zip(figure.subplots(3, 5, sharex=True, sharey=True), MODELS.items(), strict=True):
-        all_ranks = ranks(each, arguments.replications, arguments.data_sets_per_run)
+    for row, name in zip(figure.subplots(len(MODELS), 5, sharex=True, sharey=True), MODELS, strict=True):
+        all_ranks = ranks(name, arguments.replications, arguments.data_sets_per_run)
         print_row([name, *(f"{value:.2f}" for value in p_values(all_ranks))])
         for axes, counts, quantity in zip(row, histograms(all_ranks), QUANTITIES, strict=True):
             axes.axhspan(*stats.binom.interval(0.99, len(all_ranks), 1 / NUM_BINS), color="0.88")

@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from benchmarks.measure import disagreement, print_row, smallest_ess
-from benchmarks.peers import unconstrained
+from benchmarks.peers import nutpie_model, unconstrained
 from benchmarks.targets import TARGETS, Target, costly
 
 ALL_TARGETS = TARGETS | {"costly": costly}
@@ -44,19 +44,9 @@ def numpyro_nuts(target: Target, seed: int, num_draws: int) -> np.ndarray:
 
 
 def nutpie_nuts(target: Target, seed: int, num_draws: int) -> np.ndarray:
-    """With the same compiled JAX gradient."""
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
 
-    potential, transform, start = unconstrained(target)
-    value_and_grad = jax.jit(jax.value_and_grad(lambda z: -potential(z)))
-
-    def logdensity(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = value_and_grad(z.astype(np.float32))
-        return float(value), np.asarray(gradient, float)
-
-    outputs = [np.dtype(float)], [start.shape], ["z"]
-    model = from_pyfunc(start.size, lambda: logdensity, lambda *_: lambda z: {"z": z}, *outputs)
+    model, transform = nutpie_model(target)
     trace = nutpie.sample(model, draws=num_draws, chains=jax.device_count(), seed=seed, progress_bar=False)
     return np.asarray(transform(np.asarray(trace.posterior["z"])))
 

@@ -1,9 +1,12 @@
-"""Effective samples per second after warm-up: bj.sample at its defaults against NUTS and ChEES.
+"""Effective samples per second after warm-up: bj.sample at its defaults against NUTS, ChEES and MCLMC.
 
 python -m benchmarks.exact [--seeds 3] [target ...]
+
+nutpie is included if it is installed.
 """
 
 import argparse
+import importlib.util
 
 import jax
 import numpy as np
@@ -39,6 +42,9 @@ def families(target: Target) -> dict[str, dict[str, peers.Sampler]]:
         found["BlackJAX ChEES"] = {
             f"learning rate {rate}": peers.blackjax_chees(target, rate) for rate in (0.025, 0.25)
         }
+    found["BlackJAX MCLMC"] = {f"{steps} steps": peers.blackjax_mclmc(target, steps) for steps in (4.0, 12.0)}
+    if importlib.util.find_spec("nutpie"):
+        found["nutpie"] = {name: peers.nutpie_nuts(target, name) for name in ("diag", "low_rank")}
     return found
 
 

@@ -143,6 +143,62 @@ MUTATIONS = [
         "x > m",
         "tests/prox/test_separable.py -k definition and L1-Exponential-right",
     ),
+    Mutation(
+        "a composition that counts twice when accepting",
+        "prox/bregman_prox.py",
+        "jnp.full(image.size, 0.5, image.dtype)",
+        "jnp.full(image.size, 1.0, image.dtype)",
+        "tests/adaptation/test_calibration.py -k composition",
+    ),
+    Mutation(
+        "a path that may end beyond a curved wall",
+        "kernels/hmc.py",
+        " + sum(wall.penalty_value(position) for wall in self.curved_walls)",
+        "",
+        "tests/adaptation/test_compositions.py",
+    ),
+    Mutation(
+        "a polytope's opposite facet is forgotten by the bounce",
+        "kernels/facet_table.py",
+        "slack, width - slack)",
+        "slack, 2 * width - slack)",
+        "tests/kernels/test_reflection.py",
+    ),
+    Mutation(
+        "a Fourier metric whose two halves are not transposes",
+        "kernels/metric.py",
+        "scale * self._correlate(gradient, True) if",
+        "self._correlate(scale * gradient, True) if",
+        "tests/adaptation/test_images.py -k transpose",
+    ),
+    Mutation(
+        "a Fourier mirror map that is not symmetric",
+        "mirrors/fourier.py",
+        "(spectrum + opposite) / 2",
+        "spectrum",
+        "tests/adaptation/test_images.py -k circulant",
+    ),
+    Mutation(
+        "an unadjusted path that drops the old momentum",
+        "kernels/unadjusted_hmc.py",
+        "(old + momentum) / 2",
+        "momentum",
+        "tests/adaptation/test_unadjusted.py -k unbiased",
+    ),
+    Mutation(
+        "under vmap, a member that has finished warm-up goes on with the others",
+        "running/traced.py",
+        "select(is_active | ~is_tuning, carry.state, state)",
+        "carry.state",
+        "tests/running/test_traced.py -k depend",
+    ),
+    Mutation(
+        "under vmap, one member's branch is taken by all",
+        "_core/loops.py",
+        "jnp.where(flag, new, old)",
+        "new",
+        "tests/running/test_traced.py -k depend",
+    ),
 ]
 
 

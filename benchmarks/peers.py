@@ -1,4 +1,4 @@
-"""BlackJAX and NumPyro on a `Target`, with the usual transforms. Each maker returns seed ↦ Run."""
+"""BlackJAX, NumPyro and nutpie on a `Target`, with the usual transforms. Each maker returns seed ↦ Run."""
 
 from collections.abc import Callable
 from typing import Any
@@ -104,6 +104,69 @@ def blackjax_chees(target: Target, learning_rate: float) -> Sampler:
 
     run = _runner(lambda parameters: blackjax.dhmc(logdensity, **parameters, **functions).step, 32, 500, transform)
     return lambda seed: run(jax.random.key(seed), *jax.tree.map(np.asarray, adapt(jax.random.key(1000 + seed))))
+
+
+def blackjax_mclmc(target: Target, mean_steps: float) -> Sampler:
+    """Adjusted microcanonical sampling (MAMS) on 32 chains, with a diagonal mass matrix. A step takes two gradients."""
+    import blackjax
+    from blackjax.mcmc import adjusted_mclmc_dynamic as mclmc
+
+    potential, transform, start = unconstrained(target)
+    kernel = mclmc.build_kernel(mclmc.make_random_trajectory_length_fn(True))
+
+    def logdensity(z: jax.Array) -> jax.Array:
+        return -potential(z)
+
+    @jax.jit
+    def adapt(key: jax.Array) -> Any:
+        state = mclmc.init(_dispersed(key, start, 1)[0], logdensity, jax.random.PRNGKey(0))
+        options = {"frac_tune1": 0.4, "frac_tune2": 0.6, "num_windows": 3, "target_num_integration_steps": mean_steps}
+        return blackjax.adjusted_mclmc_find_L_and_step_size(kernel, logdensity, 9000, state, key, 0.9, **options)[:2]
+
+    def make_step(tuned: Any) -> Any:
+        options = {"inverse_mass_matrix": tuned.inverse_mass_matrix, "integration_steps_params": (mean_steps,)}
+        return lambda key, state: kernel(key, state, logdensity, tuned.step_size, **options)
+
+    run = _runner(make_step, 32, 400, transform)
+
+    def sample(seed: int) -> Run:
+        # All chains draw the same lengths, so that none waits for another.
+        state, tuned = jax.tree.map(np.asarray, adapt(jax.random.key(1000 + seed)))
+        found = run(jax.random.key(seed), jax.tree.map(lambda leaf: np.stack([leaf] * 32), state), tuned)
+        return found._replace(num_gradients=2 * found.num_gradients)
+
+    return sample
+
+
+def nutpie_model(target: Target) -> tuple[Any, Callable[[Any], Any]]:
+    """A model that calls the compiled JAX gradient, and the map from its draws."""
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    potential, transform, start = unconstrained(target)
+    value_and_grad = jax.jit(jax.value_and_grad(lambda z: -potential(z)))
+
+    def logdensity(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = value_and_grad(z.astype(np.float32))
+        return float(value), np.asarray(gradient, float)
+
+    logdensity(np.asarray(start))
+    outputs = [np.dtype(float)], [start.shape], ["z"]
+    return from_pyfunc(start.size, lambda: logdensity, lambda *_: lambda z: {"z": z}, *outputs), transform
+
+
+def nutpie_nuts(target: Target, adaptation: str) -> Sampler:
+    """One chain on each core. Its warm-up cannot be timed apart, so the time is split by the gradients."""
+
+    def sample(seed: int) -> Run:
+        import nutpie
+
+        model, transform = nutpie_model(target)
+        options = {"chains": jax.device_count(), "seed": seed, "progress_bar": False, "adaptation": adaptation}
+        trace, seconds = timed(lambda: nutpie.sample(model, draws=500, **options))
+        steps, warmup = (float(group["n_steps"].sum()) for group in (trace.sample_stats, trace.warmup_sample_stats))
+        return Run(np.asarray(transform(np.asarray(trace.posterior["z"]))), seconds * steps / (steps + warmup), steps)
+
+    return sample
 
 
 def numpyro_nuts(target: Target, dense: bool) -> Sampler:

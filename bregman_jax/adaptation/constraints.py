@@ -169,7 +169,7 @@ def _in_polytope(
     origin, basis, free, inverse_basis, normals, offsets, anchor, is_bounded, has_gaussian = reduced
     center, size = origin + basis @ anchor, basis.shape[1]
     if is_bounded:
-        reach = np.sqrt(np.einsum("ij,ij->i", basis, basis))
+        reach = np.sqrt(3 * np.einsum("ij,ij->i", basis, basis))  # a uniform law ends √3 deviations from its mean
         check_ranges(center - reach, center + reach, starts.dtype, "The polytope")
     is_fixed, pinned = ~basis.any(axis=1), np.clip(origin, system.lower, system.upper)
     lower, upper = np.where(is_fixed, pinned, system.lower), np.where(is_fixed, pinned, system.upper)
