@@ -137,7 +137,7 @@ def compare(kind: str, name: str, arguments: argparse.Namespace) -> None:
         return result.state.position, gradients / ess
 
     exact = tuned()
-    starts = report(f"exact, {'Fourier' if exact[0].metric.form else 'diagonal'} metric", *exact)[0]
+    starts = report(f"exact, {'Fourier' if exact[0].metric.waves else 'diagonal'} metric", *exact)[0]
     report("exact=False", *approximate)
     if arguments.diagonal:
         report('exact, metric="diagonal"', *tuned(metric="diagonal"))

@@ -89,6 +89,13 @@ def init(choice: Choice, scale: Any) -> Metric:
     return Metric(scale, dense)
 
 
+def settled(chosen: Metric) -> Metric:
+    """For an image, the metric without its switch, whose copies soon cost more than compiling again."""
+    if not chosen.waves or chosen.form is None:
+        return chosen
+    return Metric(chosen.scale, waves=chosen.waves if chosen.form else ())
+
+
 class Fit(NamedTuple):
     """A metric, and the target as seen through it."""
 

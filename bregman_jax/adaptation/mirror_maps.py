@@ -14,7 +14,7 @@ from bregman_jax.mirrors import Hypentropy, MirrorMap
 from bregman_jax.mirrors._circle import CircleChart, wrapped
 from bregman_jax.mirrors._soft_box import SoftBox
 
-_MAX_ROWS = 640  # on which the candidates are compared
+_MAX_ROWS, _MAX_NUMBERS = 640, 2**22  # on which the candidates are compared
 
 
 class Chart(NamedTuple):
@@ -51,7 +51,8 @@ def update(
     The product of their spreads is 1 for an independent Gaussian coordinate, and larger for any other.
     """
     old = family.chart(positions, parameter[None])
-    gradient, rows = (forces - old.pull) / old.slope, slice(None, None, 1 + (len(positions) - 1) // _MAX_ROWS)
+    count = min(_MAX_ROWS, max(64, _MAX_NUMBERS // parameter.size))
+    gradient, rows = (forces - old.pull) / old.slope, slice(None, None, 1 + (len(positions) - 1) // count)
 
     def cost(candidate: jax.Array) -> jax.Array:
         chart, unit = family.chart(positions[rows], candidate[None]), jnp.abs(candidate) + 1e-30
@@ -116,7 +117,7 @@ class SoftBoxFamily(MirrorFamily):
 
     lower: Parameter
     upper: Parameter
-    is_narrow: bool = eqx.field(static=True, default=False)
+    is_narrow: Parameter = None
     """Whether the map must be the identity away from the bounds, as the waves of an image need."""
 
     def _bounds(self) -> tuple[jax.Array, jax.Array]:
@@ -128,8 +129,10 @@ class SoftBoxFamily(MirrorFamily):
     def candidates(self, positions: jax.Array, parameter: jax.Array) -> jax.Array:
         lower, upper = self._bounds()
         spread = spread_of(positions, parameter[0])[None]
-        softnesses = _SOFTNESSES[1:3] if self.is_narrow else _SOFTNESSES
-        return jnp.minimum(jnp.asarray(softnesses, spread.dtype)[:, None] * spread, (upper - lower) / 2)
+        softnesses = jnp.asarray(_SOFTNESSES, spread.dtype)
+        if self.is_narrow is not None:
+            softnesses = jnp.where(self.is_narrow, jnp.clip(softnesses, softnesses[1], softnesses[2]), softnesses)
+        return jnp.minimum(softnesses[:, None] * spread, (upper - lower) / 2)
 
     def lifts(self, positions: jax.Array, gradients: jax.Array, parameter: jax.Array) -> jax.Array:
         lower, upper = self._bounds()

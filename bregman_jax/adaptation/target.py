@@ -70,6 +70,17 @@ class Target(eqx.Module):
     def learns_mirrors(self) -> bool:
         return any(confinement.family is not None for confinement in self.confinements)
 
+    def with_narrow_boxes(self, is_narrow: jax.Array) -> "Target":
+        """The same, with a flag on the maps of boxed images that keeps them from distorting waves."""
+        shapes = [grid.shape for grid in self.metric_choice.grids]
+
+        def flagged(each: Confinement) -> Confinement:
+            if not isinstance(each.family, SoftBoxFamily) or each.dual_shape not in shapes:
+                return each
+            return dataclasses.replace(each, family=dataclasses.replace(each.family, is_narrow=is_narrow))
+
+        return dataclasses.replace(self, confinements=tuple(map(flagged, self.confinements)))
+
 
 class Beginning(NamedTuple):
     """Where warm-up starts. The trees have a leading chain axis."""
@@ -141,20 +152,14 @@ def grids_of(terms: Sequence[Sequence[Penalty]], shapes: Sequence[tuple[int, ...
 
 def _metric_grids(
     terms: Sequence[Sequence[Penalty]], position: PyTree, confinements: Sequence[Confinement], is_forced: bool
-) -> dict[int, Grid]:
+) -> tuple[Grid, ...]:
     """The grids of the dual point. If the user asks for waves and no penalty says where, every array is one."""
     shapes, duals = [leaf.shape for leaf in jax.tree.leaves(position)], [each.dual_shape for each in confinements]
     axes = {index: grid.axes for index, grid in grids_of(terms, shapes).items() if shapes[index] == duals[index]}
     if is_forced and not axes:
         axes = {index: tuple(range(len(shape))) for index, shape in enumerate(duals) if math.prod(shape) > 1}
     offsets = np.cumsum([0, *map(math.prod, duals)]).tolist()
-    return {index: Grid(offsets[index], duals[index], some[-MAX_AXES:]) for index, some in axes.items()}
-
-
-def _narrowed(confinement: Confinement) -> Confinement:
-    if not isinstance(confinement.family, SoftBoxFamily):
-        return confinement
-    return dataclasses.replace(confinement, family=dataclasses.replace(confinement.family, is_narrow=True))
+    return tuple(Grid(offsets[index], duals[index], some[-MAX_AXES:]) for index, some in axes.items())
 
 
 def arrange(
@@ -200,9 +205,7 @@ def arrange(
     kink_flops = sum(2 * count_flops(jaxpr) + substep_flops(total_size(image)) for jaxpr, image in images)
     is_product = is_coordinatewise and potential.fn is None and not found.kinks
     grids = _metric_grids(terms, position, confinements, metric_name == "fourier")
-    choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product, (*grids.values(),))
-    if choice.grids:
-        confinements = tuple(_narrowed(each) if index in grids else each for index, each in enumerate(confinements))
+    choice = metric.choose(metric_name, size, gradient_flops + kink_flops, has_walls, is_product, grids)
     is_plain = not (any(terms) or found.kinks or found.curved_walls)
     is_plain &= potential.fn is None or any(entry.has_potential for entry in entries)
     if is_plain and metric_name is None and all(entry.is_rounded for entry in entries):

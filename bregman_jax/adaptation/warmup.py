@@ -146,7 +146,7 @@ def kernel(potential: Potential, target: Target, tuning: Tuning) -> TunedHMC:
         "step_size": step,
         "num_steps": num_steps,
         "jitter": np.asarray(_JITTER),
-        "metric": tuning.metric,
+        "metric": metric.settled(tuning.metric) if is_concrete(tuning) and stage == FINISHED else tuning.metric,
         # Far from equilibrium the forces say little about the curvature.
         "curvature": xp.where(stage > SETTLING, (_CURVATURE_SHARE if target.is_exact else 1) * tuning.curvature, 0),
         # Far out, the energy error grows with the energy. A drop this large hardly ever happens at equilibrium.
@@ -223,7 +223,9 @@ def _learn(target: Target, tuning: Tuning, recent: window.Window, count: jax.Arr
         positions = flatten_chains(jax.vmap(_geometry(target, parameters).to_position)(duals))
     if target.learns_mirrors:
         before = window.spread_of(points, old.scale)
-        parameters, points, forces = _remapped(mirror_maps.update, target, parameters, positions, points, forces)
+        # Once the diagonal metric has won, the maps are as free as under that alone.
+        boxed = target.with_narrow_boxes((stage <= SETTLING) | (True if old.form is None else old.form != 0))
+        parameters, points, forces = _remapped(mirror_maps.update, boxed, parameters, positions, points, forces)
         stretch = jnp.where(before > 0, window.spread_of(points, old.scale) / before, 1)
         old = dataclasses.replace(old, scale=old.scale * stretch)
 

@@ -103,7 +103,7 @@ def restoration(kind):
 def test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_identity(kind, form):
     potential, penalty, start = restoration(kind)
     result = bj.sample(KEY, potential, penalty, start, num_chains=4, num_draws=300)
-    assert result.kernel.metric.form == form and result.info.num_integration_steps.mean() < 100
+    assert len(result.kernel.metric.waves) == form and result.info.num_integration_steps.mean() < 100
     gradient = jax.jit(jax.vmap(jax.vmap(jax.grad(lambda x: potential(x) + penalty["image"](x["image"])))))
     products = (result.draws["image"] - result.mean["image"]) * gradient(result.draws)["image"]
     assert_mean(np.mean(products, axis=(2, 3)), 1, sees=COARSE)
