@@ -12,6 +12,7 @@ from bregman_jax.kernels.hmc import MirrorHMC
 
 _MAX_ROWS = 4096
 _MAX_NUMBERS = 2**24
+_IMAGE_ROWS = 128  # enough for one number a wave and one a pixel
 
 
 class Window(NamedTuple):
@@ -23,9 +24,10 @@ class Window(NamedTuple):
     work: jax.Array
 
 
-def ring_shape(num_iterations: int, num_chains: int, size: int) -> tuple[int, int, int]:
+def ring_shape(num_iterations: int, num_chains: int, size: int, has_waves: bool) -> tuple[int, int, int]:
     """Room for up to this many iterations, in whole turns of the trial of lengths."""
-    affordable = min(_MAX_ROWS, _MAX_NUMBERS // size) // num_chains
+    wanted = min(_MAX_ROWS, max(_IMAGE_ROWS, _MAX_NUMBERS // 8 // size)) if has_waves else _MAX_ROWS
+    affordable = min(wanted, _MAX_NUMBERS // size) // num_chains
     capacity = NUM_CANDIDATES * max(2, min(num_iterations, affordable) // NUM_CANDIDATES)
     return capacity, num_chains, 2 * size + 2
 

@@ -85,7 +85,7 @@ class Job:
         metric, dtype, warming = self._kernel.metric, dtype_of(start.positions), self._warming
         usual = warmup.schedule_for(len(metric.scale), metric.dense is not None, start.num_chains)
         length = (usual if warming is None else warming.schedule).lengths[TRIAL]
-        ring = np.zeros(window.ring_shape(length, start.num_chains, len(metric.scale)), dtype)
+        ring = np.zeros(window.ring_shape(length, start.num_chains, len(metric.scale), bool(metric.waves)), dtype)
         if warming is not None:
             return Learning(warming.tuning.pace, ring)
         # With the same shapes, the loop that warm-up compiled serves this run too.

@@ -181,7 +181,9 @@ def sample(
     state, problems = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blanks)
     state = state._replace(position=beginning.positions, dual=beginning.dual_hints)
     carry = loop.first_carry(kernel, state, statistics, counts.keep_draws, counts.quantiles)
-    ring = jnp.zeros(window.ring_shape(schedule.lengths[TRIAL], num_chains, target.size), dtype)
+    ring = jnp.zeros(
+        window.ring_shape(schedule.lengths[TRIAL], num_chains, target.size, bool(tuning.metric.waves)), dtype
+    )
     buffers = loop.empty_buffers(kernel, carry, max(counts.num_draws, 1))
     first = varying_like(_Run(tuning, carry, ring, buffers, problems, jnp.asarray(True)), inputs)
     clock = varying_like((jnp.zeros((), np.int32), jnp.asarray(True)), inputs)

@@ -64,7 +64,7 @@ def test_step_size_search_crosses_orders_of_magnitude_under_scan_and_vmap():
 
 
 def test_the_window_gives_the_last_iterations_in_order():
-    ring = jnp.zeros(window.ring_shape(10, 1, 1)).at[np.arange(13, 23) % 10, 0, 0].set(np.arange(13.0, 23))
+    ring = jnp.zeros(window.ring_shape(10, 1, 1, False)).at[np.arange(13, 23) % 10, 0, 0].set(np.arange(13.0, 23))
     assert window.read(ring, 23, 10).points.ravel().tolist() == list(range(13, 23))
     assert window.read(ring, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
 
