@@ -1,6 +1,8 @@
 """A function recorded once, as it is now, with every array that it read lifted out as a leaf."""
 
 import hashlib
+import re
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -48,8 +50,11 @@ class Recording(Opaque):
         # Unlike the jaxpr's text, the lowered derivative shows inner constants and custom rules.
         is_scalar = getattr(output, "shape", None) == ()
         code = jax.value_and_grad(self.evaluate, argnums=1) if is_scalar else self.evaluate
-        text = jax.jit(lambda *inputs: code(*inputs), keep_unused=True).lower(self._constant_types, self.position)
-        self._digest = hashlib.sha256(f"{text.as_text()}{self.position}{self._output}".encode()).digest()
+        lowered = jax.jit(lambda *inputs: code(*inputs), keep_unused=True).lower(self._constant_types, self.position)
+        text = lowered.as_text()
+        # The text only numbers a host callback, so two that differ would look alike.
+        text += uuid.uuid4().hex if re.search(r"python_\w*callback", text) else ""
+        self._digest = hashlib.sha256(f"{text}{self.position}{self._output}".encode()).digest()
 
     def evaluate(self, constants: list[Any], position: PyTree) -> PyTree:
         inputs = _cast(jax.tree.leaves(position), jax.tree.leaves(self.position))

@@ -1,5 +1,6 @@
 """Named arrays on disk: Orbax folders, and a manifest whose atomic replacement commits them."""
 
+import glob
 import hashlib
 import json
 import os
@@ -58,7 +59,9 @@ class Store:
         alone = ocp.options.MultiprocessingOptions(
             primary_host=process, active_processes={process}, barrier_sync_key_prefix=f"bregman_jax_{process}"
         )
-        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        # Orbax's compact layout finds its parts by a glob, and silently loses them if the path reads as a pattern.
+        is_compact = glob.escape(str(folder)) == str(folder)
+        handler = ocp.PyTreeCheckpointHandler(use_ocdbt=is_compact, multiprocessing_options=alone)
         self._checkpointer = ocp.Checkpointer(handler, multiprocessing_options=alone)
         self._as_numpy = ocp.RestoreArgs(restore_type=np.ndarray)
 

@@ -11,6 +11,12 @@ def to_arviz(posterior: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
         import arviz
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install 'bregman-jax[arviz]'.") from None
+    is_tree = not arviz.__version__.startswith("0.")
+    if is_tree:  # a DataTree reads a slash as a path
+        renamed = {name.replace("/", "."): array for name, array in posterior.items()}
+        if len(renamed) < len(posterior):
+            raise ValueError("ArviZ needs '.' in place of '/', and two parts of the position then share a name.")
+        posterior = renamed
     members = ["member"] if batch_rank == 1 else [f"member_{axis}" for axis in range(batch_rank)]
     dimensions = {
         name: members + [f"{name}_dim_{axis}" for axis in range(array.ndim - batch_rank - 2)]
@@ -25,8 +31,4 @@ def to_arviz(posterior: dict[str, np.ndarray], statistics: dict[str, np.ndarray]
     }
     options: dict[str, Any] = {"dims": dimensions} if batch_rank else {}
     # Each version accepts the other's call and silently builds something else.
-    return (
-        arviz.from_dict(**groups, **options)
-        if arviz.__version__.startswith("0.")
-        else arviz.from_dict(groups, **options)
-    )
+    return arviz.from_dict(groups, **options) if is_tree else arviz.from_dict(**groups, **options)

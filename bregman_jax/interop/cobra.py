@@ -41,14 +41,15 @@ def _as_penalty(problem: FluxProblem) -> Penalty:
     except ValueError as error:
         raise ValueError(f"The model is infeasible. {error}") from None
     for cap in problem.caps:
-        budget = Budget(max(cap.side, 1e-6), cap.rise, cap.fall)
+        unit = max(np.abs(cap.rise).max(), np.abs(cap.fall).max())
+        budget = Budget(max(cap.side / unit, 1e-6), cap.rise / unit, cap.fall / unit)
         system, least, has_room = tightened(system, budget)
         budgets += [budget] * has_room
         if (needed := budget.norms(least)) > (1 + NEGLIGIBLE) * budget.radius:
             largest = np.argsort(-np.maximum(cap.rise * least, -cap.fall * least))[:5]
             raise ValueError(
                 f"The model is infeasible: {cap.name} caps a sum of absolute fluxes at {cap.side:.7g}, and it needs "
-                f"at least {needed:.7g}, most of all in {listed(problem.variables[i] for i in largest)}."
+                f"at least {unit * needed:.7g}, most of all in {listed(problem.variables[i] for i in largest)}."
             )
     if (direction := endless_direction(system)) is not None:
         names = listed(problem.variables[index] for index in np.flatnonzero(direction))

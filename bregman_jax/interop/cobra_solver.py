@@ -6,7 +6,7 @@ import numpy as np
 
 from bregman_jax.polytopes.feasibility import listed
 from bregman_jax.polytopes.projection import Cap, Row, bound_rows, project, substituted
-from bregman_jax.polytopes.system import LinearSystem
+from bregman_jax.polytopes.system import LinearSystem, unless_huge
 
 
 class FluxProblem(NamedTuple):
@@ -25,7 +25,8 @@ class FluxProblem(NamedTuple):
 
 
 def _ends(item: Any) -> tuple[float, float]:
-    return -np.inf if item.lb is None else float(item.lb), np.inf if item.ub is None else float(item.ub)
+    lower, upper = -np.inf if item.lb is None else float(item.lb), np.inf if item.ub is None else float(item.ub)
+    return float(unless_huge(lower)), float(unless_huge(upper))
 
 
 def _stated_rows(model: Any, variables: list[Any]) -> list[Row]:

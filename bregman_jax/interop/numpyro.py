@@ -15,7 +15,14 @@ from bregman_jax._core.inputs import is_concrete
 from bregman_jax._core.programs import Program
 from bregman_jax.interop.numpyro_laplace import Laplace, as_kink, fixed_prior
 from bregman_jax.interop.numpyro_sites import Call, Sites
-from bregman_jax.interop.numpyro_supports import check_support, constraint_of, kind_of_support, supports_within
+from bregman_jax.interop.numpyro_supports import (
+    check_support,
+    constraint_of,
+    fails_by_rounding,
+    kind_of_support,
+    supports_within,
+    with_validation,
+)
 from bregman_jax.interop.numpyro_transforms import Values, sites_behind, transformed
 from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.penalties import L1, Penalty
@@ -36,17 +43,13 @@ class Model(NamedTuple):
 
 def _log_joint(kinks: set[str], call: Call, position: Values) -> jax.Array:
     """Without the kinks of these sites."""
-    from numpyro import validation_enabled
-
     total: Any = 0.0
     # Validation is what makes a density vanish outside its support.
     for name, site in call.at(position).sites(is_validated=True).items():
         if name in kinks and (laplace := Laplace.of(site)):
             total -= laplace.normaliser()
             continue
-        # It would also refuse a simplex or a correlation matrix that is off by rounding.
-        with validation_enabled(name not in position or kind_of_support(site["fn"]) in ("interval", "circle")):
-            log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
+        log_prob = _log_prob(site, name not in position or not fails_by_rounding(site["fn"]))
         total += jnp.sum(log_prob * (1 if site["scale"] is None else site["scale"]))
     return total
 
@@ -93,7 +96,7 @@ def _log_prob(site: dict[str, Any], is_validated: bool) -> jax.Array:
 
     with validation_enabled(is_validated), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return site["fn"].log_prob(site["value"])
+        return with_validation(site["fn"], is_validated).log_prob(jnp.asarray(site["value"]))
 
 
 def _check_observed(name: str, site: dict[str, Any]) -> None:
@@ -115,7 +118,8 @@ def _random_trace(call: Call, seed: int) -> Sites:
 
 
 def _is_possible(trace: Sites) -> bool:
-    found = [_log_prob(site, True) for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+    sites = [site for site in trace.values() if site["type"] == "sample"]
+    found = [_log_prob(site, True) for site in sites if site["is_observed"] or not fails_by_rounding(site["fn"])]
     return not is_concrete(found) or all(np.isfinite(values).all() for values in found)
 
 
@@ -133,7 +137,7 @@ def _supports(call: Call, trace: Sites, moving: set[str], values: Values) -> dic
     found: dict[str, Penalty | None] = dict.fromkeys(start)
     for name in start.keys() - linked:
         is_native = kind_of_support(trace[name]["fn"]) is not None
-        found[name] = constraint_of(trace[name]["fn"]) if is_native else transformed(call, {name}, values)
+        found[name] = constraint_of(trace[name]) if is_native else transformed(call, {name}, values)
     return found | ({min(moving): transformed(call, linked, values)} if moving else {})
 
 

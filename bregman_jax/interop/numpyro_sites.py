@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
 from bregman_jax._core.conversion import refuse_mask
-from bregman_jax.interop.numpyro_supports import kind_of_support
+from bregman_jax.interop.numpyro_supports import fails_by_rounding, kind_of_support, with_validation
 from bregman_jax.mirrors._circle import wrapped
 
 Sites = dict[str, dict[str, Any]]
@@ -26,7 +28,14 @@ class Call(NamedTuple):
             x = values[site["name"]]
             return wrapped(x) if kind_of_support(site["fn"]) == "circle" else x
 
-        return self._replace(model=handlers.substitute(self.model, substitute_fn=value))
+        class Prepared(handlers.Messenger):
+            def process_message(self, site: dict[str, Any]) -> None:
+                if site["type"] == "prng_key" and site["value"] is None:
+                    site["value"] = jax.random.PRNGKey(0)  # such as a parameter's, which must be the same in each run
+                elif site["type"] == "sample" and site["name"] in values and fails_by_rounding(site["fn"]):
+                    site["fn"] = with_validation(site["fn"], False)
+
+        return self._replace(model=Prepared(handlers.substitute(self.model, substitute_fn=value)))
 
     def sites(self, kind: str | None = "sample", is_validated: bool = False) -> Sites:
         """Run the model, and return its sites of this kind, or all."""

@@ -1,5 +1,6 @@
 """The constraint that stands for a NumPyro distribution's support. Others go through NumPyro's transforms."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,25 @@ def kind_of_support(distribution: Any) -> str | None:
 
 def _innermost(distribution: Any) -> Any:
     return _innermost(distribution.base_dist) if hasattr(distribution, "base_dist") else distribution
+
+
+def fails_by_rounding(distribution: Any) -> bool:
+    """Whether NumPyro's test of its support, or of its base's, can refuse a point for its last digits."""
+    name = type(base_support(distribution)).__name__
+    is_delicate = any(word in name for word in ("Simplex", "Corr", "ZeroSum", "Sphere", "Definite", "Semidefinite"))
+    return is_delicate or (hasattr(distribution, "base_dist") and fails_by_rounding(distribution.base_dist))
+
+
+def with_validation(distribution: Any, is_validated: bool) -> Any:
+    """A copy whose density vanishes outside its support, or not. One from `scan` ignores the global setting."""
+    distribution = copy.copy(distribution)
+    distribution._validate_args = is_validated
+    for name in {"base_dist", "_component_distribution"} & vars(distribution).keys():
+        setattr(distribution, name, with_validation(getattr(distribution, name), is_validated))
+    if "_component_distributions" in vars(distribution):
+        parts = distribution._component_distributions
+        distribution._component_distributions = [with_validation(part, is_validated) for part in parts]
+    return distribution
 
 
 def supports_within(distribution: Any) -> list[Any]:
@@ -91,12 +111,18 @@ def check_support(name: str, distribution: Any) -> None:
     _check_mixture(name, _innermost(distribution))
 
 
-def constraint_of(distribution: Any) -> Penalty | None:
+def constraint_of(site: dict[str, Any]) -> Penalty | None:
     """The constraint for a latent site whose `kind_of_support` is known."""
+    distribution, rank = site["fn"], np.ndim(site["value"])
     kind = kind_of_support(distribution)
     if kind != "interval":
         return Simplex() if kind == "simplex" else Circle()
     lower, upper = _interval(distribution)
     if np.all(upper == np.inf) and (np.all(lower == 0) or np.all(lower == -np.inf)):
         return NonNegative() if np.all(lower == 0) else None
+    if site.get("_control_flow_done"):  # scan puts time first, and leaves the other axes as they were
+        lower, upper = (
+            np.expand_dims(end, tuple(range(1, 1 + rank - end.ndim))) if end.ndim else end for end in (lower, upper)
+        )
+        lower, upper = np.broadcast_arrays(lower, upper)
     return Box(lower, upper)

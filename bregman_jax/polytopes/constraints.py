@@ -12,7 +12,7 @@ from bregman_jax.penalties import L1Ball, L2Ball, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball, PolyhedralBall
 from bregman_jax.penalties.base import Bounds
 from bregman_jax.polytopes.feasibility import NEGLIGIBLE
-from bregman_jax.polytopes.system import LinearSystem, solve_linear_program
+from bregman_jax.polytopes.system import HUGE, LinearSystem, solve_linear_program, unless_huge
 
 
 def bounds_of(box: Bounds | Polytope, shape: tuple[int, ...], dtype: Any = float) -> tuple[Any, Any]:
@@ -64,7 +64,10 @@ def _one_system(constraint: Penalty, shape: tuple[int, ...]) -> LinearSystem:
 def as_linear_system(constraints: Sequence[Penalty], shape: tuple[int, ...]) -> LinearSystem:
     """The intersection of constraints on an array of this shape; a ball counts as the box around it."""
     everything = LinearSystem.unconstrained(int(np.prod(shape)))
-    return functools.reduce(LinearSystem.intersect, (_one_system(each, shape) for each in constraints), everything)
+    system = functools.reduce(LinearSystem.intersect, (_one_system(each, shape) for each in constraints), everything)
+    return system._replace(
+        b=np.minimum(system.b, HUGE), lower=unless_huge(system.lower), upper=unless_huge(system.upper)
+    )
 
 
 def _split_bounds(system: LinearSystem) -> list[np.ndarray]:
@@ -77,7 +80,7 @@ def _least_polyhedral(system: LinearSystem, balls: list[PolyhedralBall]) -> Any:
     """The linear program for the point of least fullness, as x = u − v with u, v ≥ 0."""
     from scipy import sparse
 
-    size = len(system.lower)
+    system, size = system.with_unit_rows(), len(system.lower)
     identity = sparse.eye_array(size, format="csr")
     split = sparse.hstack([identity, -identity, sparse.csr_array((size, 1))], format="csr")
     slopes = [[*np.broadcast_arrays(*ball.slopes, np.zeros(size))[:2], -np.ravel(ball.radius)] for ball in balls]

@@ -65,6 +65,7 @@ def needed_facets(normals: np.ndarray, slack: np.ndarray) -> np.ndarray:
 
 def endless_direction(system: LinearSystem) -> np.ndarray | None:
     """One in which the polytope goes on for ever, if there is any."""
+    system = system.with_unit_rows()
     may_fall, may_rise = np.isinf(system.lower), np.isinf(system.upper)
     is_free = may_fall & may_rise
     anyhow = is_free * np.random.default_rng(0).uniform(1, 2, len(is_free))

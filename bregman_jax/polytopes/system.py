@@ -11,6 +11,14 @@ from bregman_jax._core.sparse import dense
 EPSILON = float(np.finfo(np.float64).eps)
 
 
+HUGE = 1e150
+
+
+def unless_huge(bounds: Any) -> Any:
+    """Numbers whose squares overflow stand for infinity, as the largest float does in a copied solver."""
+    return np.where(np.abs(bounds) > HUGE, np.copysign(np.inf, bounds), bounds)
+
+
 class LinearSystem(NamedTuple):
     """A x ≤ b, A_eq x = b_eq and lower ≤ x ≤ upper, in float64. The matrices may be SciPy's sparse ones."""
 
@@ -28,6 +36,22 @@ class LinearSystem(NamedTuple):
 
     def to_dense(self) -> "LinearSystem":
         return LinearSystem(*map(dense, self))
+
+    def with_unit_rows(self) -> "LinearSystem":
+        """The same set. HiGHS drops entries below 10⁻⁹, and would lose a row that is stated in small units."""
+        from scipy import sparse
+
+        parts = []
+        for matrix, sides in (self[:2], self[2:4]):
+            if len(sides):
+                largest = abs(sparse.csr_array(matrix)).max(axis=1).toarray().ravel()
+                factors = 2.0 ** -np.round(np.log2(np.where(largest > 0, largest, 1)))
+                matrix, sides = (
+                    sparse.csr_array(sparse.diags_array(factors) @ sparse.csr_array(matrix)),
+                    factors * sides,
+                )
+            parts += [matrix, sides]
+        return LinearSystem(*parts, *self[4:])  # type: ignore[call-arg]
 
     def touches(self, coordinates: np.ndarray) -> bool:
         """Whether it constrains any of those that are marked."""

@@ -141,3 +141,25 @@ def test_impossible_models_name_the_cause(model):
         bj.interop.from_cobra(model)
     with pytest.raises(TypeError, match="cobra.Model"):
         bj.interop.sample_cobra(KEY, "textbook.xml")
+
+
+def test_a_copied_model_keeps_its_infinite_bounds():
+    model = hub((0, 10), (-np.inf, 0), (-10, 0))
+    model.reactions[1].add_metabolites({cobra.Metabolite("b"): -0.01})
+    model.add_boundary(model.metabolites.b, "demand", ub=np.inf)
+    table = bj.interop.sample_cobra(KEY, model.copy(), 20_000, num_chains=20)
+    assert_follows(table["r0"].to_numpy().reshape(20, -1) / 10, stats.beta(2, 1))
+
+
+def test_the_largest_float_as_a_polytopes_bound_is_infinity():
+    triangle = bj.penalties.Polytope(A_eq=[[1, 0.01, 1]], b_eq=[1], lower=0, upper=np.finfo(float).max)
+    assert_follows(bj.sample(KEY, None, triangle).draws[..., 0], stats.beta(1, 2))
+
+
+def test_constraints_in_tiny_units_are_read_as_stated():
+    capped, pooled = hub(*[(-10, 10)] * 6), hub((0, np.inf), (-np.inf, 0), (-np.inf, 0))
+    add(capped, 1e-8 * total_flux(capped), "cap", ub=1e-7)
+    add(pooled, 1e-10 * pooled.reactions[0].flux_expression, "pool", ub=1e-9)
+    for model, inside, outside in ((capped, [1.5, -1.5] * 3, [2, -2] * 3), (pooled, [8, -4, -4], [12, -6, -6])):
+        penalty = bj.interop.from_cobra(model)
+        assert penalty(inside) == 0 and penalty(outside) == np.inf

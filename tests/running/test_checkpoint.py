@@ -231,3 +231,10 @@ def test_a_stored_run_keeps_its_chains_when_the_default_has_changed(tmp_path, mo
     monkeypatch.setattr(sys.modules["bregman_jax.running.sample"], "_COORDINATES_IN_ALL", 8)
     assert_trees_equal(call(checkpoint=tmp_path).draws, stored.draws)
     assert len(call().draws) == 4
+
+
+def test_a_folder_whose_name_reads_as_a_pattern_can_be_resumed(tmp_path):
+    first = biased(tmp_path / "run[1]" / "inner", 10)
+    np.testing.assert_array_equal(
+        biased(tmp_path / "run[1]" / "inner", 12).draws["image"][:, :10], first.draws["image"]
+    )
