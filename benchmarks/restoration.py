@@ -142,13 +142,13 @@ def compare(kind: str, name: str, arguments: argparse.Namespace) -> None:
     if arguments.diagonal:
         report('exact, metric="diagonal"', *tuned(metric="diagonal"))
     penalty, costs = problem.penalty(tolerance=None, max_iterations=1), []
-    for stages in (*problem.stages, *[1] * arguments.myula):
+    for stages in (*problem.stages, *[1] * arguments.myula) if not arguments.ours_only else ():
         algorithm = Partial(bj.skrock, num_stages=stages) if stages > 1 else bj.myula
         kernel = algorithm(problem.potential, penalty, lipschitz=problem.lipschitz)
         # From the exact draws, long enough for the bias to set in.
         state = bj.run(next(keys), kernel, initial_positions=starts, num_draws=1, thin=20 + 3000 // stages**2).state
         costs.append(report(f"SK-ROCK, {stages} stages" if stages > 1 else "MYULA", kernel, state, "", stages)[1])
-    if arguments.peer_python:
+    if arguments.peer_python and costs:
         case = {"kind": kind, "smoothing": 1 / problem.lipschitz, "weight": problem.weight, **problem.for_peers}
         seconds = ask_peers(arguments.peer_python, **case)
         print_row(
@@ -163,6 +163,7 @@ if __name__ == "__main__":
     parser.add_argument("--size", type=int, default=256)
     parser.add_argument("--seconds", type=float, default=15, help="for each sampler")
     parser.add_argument("--diagonal", action="store_true", help="also force the diagonal metric")
+    parser.add_argument("--ours-only", action="store_true")
     parser.add_argument("--myula", action="store_true")
     parser.add_argument("--peer-python", help="an interpreter that has deepinv")
     parsed = parser.parse_args()

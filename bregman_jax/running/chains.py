@@ -27,6 +27,7 @@ def _start(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) ->
     return on_mesh(loop.start_chains, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
 
 
+@partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
 def _run_chunk(
     shared: tuple[Kernel, Function | None, Plan],
     words: jax.Array,
@@ -50,12 +51,6 @@ def _run_chunk(
     return on_mesh(run, mesh, *specs)(shared, words, carry, learning)
 
 
-_compiled = partial(jax.jit, _run_chunk, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
-_run_paths = _compiled()
-# A Langevin step is mostly noise, which gains from a CPU's widest registers. The small products of HMC lose by them.
-_run_steps = _compiled(compiler_options={"xla_cpu_prefer_vector_width": 512})
-
-
 class Chains:
     """Holds the carry and advances it, one compiled chunk at a time."""
 
@@ -75,8 +70,7 @@ class Chains:
             loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
         )
         arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
-        self._loop = _run_paths if kernel.can_reject else _run_steps
-        self._wait_for_loop = compile_ahead(self._loop, *arguments, **sizes)
+        self._wait_for_loop = compile_ahead(_run_chunk, *arguments, **sizes)
 
     def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
         dual_hints = loop.unknown_duals(positions) if dual_hints is None else dual_hints
@@ -109,7 +103,7 @@ class Chains:
         place, plan = self.placement, Plan(self.next_step, num_blocks, block_length, **kind)
         arguments, sizes = self._chunk_inputs(kernel, plan)
         self._wait_for_loop()
-        self._carry, learning, buffers = self._loop(*arguments, **sizes)
+        self._carry, learning, buffers = _run_chunk(*arguments, **sizes)
         self.next_step += num_blocks * block_length
         if learning is not None:
             pace = jax.device_get(learning.pace) if plan.first_iteration >= 0 else self.pace

@@ -116,7 +116,9 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
         target, beginning, schedule = request.set_up(start, flops)
     tuning = adaptation.init(target, schedule, beginning, request.target_acceptance)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
-    return Job(Warming(request.potential, target, schedule, tuning, flops), start, options, placement, store).execute()
+    warming = Warming(request.potential, target, schedule, tuning, flops)
+    with np.errstate(over="ignore"):  # a bound beyond the dtype's range becomes infinite, as it should
+        return Job(warming, start, options, placement, store).execute()
 
 
 def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options: Any) -> Result:

@@ -35,7 +35,7 @@ def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed():
     root = rng.normal(size=(4, 4)) * [1e-2, 1, 1, 1e2]
     covariance = root @ root.T
     points = 0.3 * rng.normal(size=(200, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
-    choice = metric.choose(None, 4, 0.0, has_walls=False, is_product=False)
+    choice = metric.choose(None, 4, 0.0, has_walls=False, is_product=False, grids=())
     old = metric.init(choice, jnp.ones(4))
     rows = metric.standardised(old, points, points @ np.linalg.inv(covariance))
     fitted = metric.update(choice, old, rows, jnp.asarray(200), jnp.asarray(True)).metric

@@ -18,7 +18,9 @@ from tests.checks import KEY, half_square
 def test_models_that_differ_only_inside_a_host_callback_do_not_share_code():
     def model(y):
         def on_host(fn, x):
-            return jax.pure_callback(lambda x: np.float32(fn(x)), jax.ShapeDtypeStruct((), np.float32), x)
+            return jax.pure_callback(
+                lambda x: np.float32(fn(x)), jax.ShapeDtypeStruct((), np.float32), x, vmap_method="sequential"
+            )
 
         density = jax.custom_jvp(lambda x: on_host(lambda x: -((x - y) ** 2) / 2, x))
         density.defjvp(lambda x, change: (density(*x), on_host(lambda x: y - x, *x) * change[0]))
