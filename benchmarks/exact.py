@@ -44,7 +44,7 @@ def families(target: Target) -> dict[str, dict[str, peers.Sampler]]:
         }
     found["BlackJAX MCLMC"] = {f"{steps} steps": peers.blackjax_mclmc(target, steps) for steps in (4.0, 12.0)}
     if importlib.util.find_spec("nutpie"):
-        found["nutpie"] = {name: peers.nutpie_nuts(target, name) for name in ("diag", "low_rank")}
+        found["nutpie"] = {"diagonal": peers.nutpie_nuts(target, False), "low rank": peers.nutpie_nuts(target, True)}
     return found
 
 

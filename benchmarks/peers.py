@@ -154,14 +154,15 @@ def nutpie_model(target: Target) -> tuple[Any, Callable[[Any], Any]]:
     return from_pyfunc(start.size, lambda: logdensity, lambda *_: lambda z: {"z": z}, *outputs), transform
 
 
-def nutpie_nuts(target: Target, adaptation: str) -> Sampler:
+def nutpie_nuts(target: Target, is_low_rank: bool) -> Sampler:
     """One chain on each core. Its warm-up cannot be timed apart, so the time is split by the gradients."""
 
     def sample(seed: int) -> Run:
         import nutpie
 
         model, transform = nutpie_model(target)
-        options = {"chains": jax.device_count(), "seed": seed, "progress_bar": False, "adaptation": adaptation}
+        options = {"chains": jax.device_count(), "seed": seed, "progress_bar": False}
+        options |= {"low_rank_modified_mass_matrix": is_low_rank}
         trace, seconds = timed(lambda: nutpie.sample(model, draws=500, **options))
         steps, warmup = (float(group["n_steps"].sum()) for group in (trace.sample_stats, trace.warmup_sample_stats))
         return Run(np.asarray(transform(np.asarray(trace.posterior["z"]))), seconds * steps / (steps + warmup), steps)
