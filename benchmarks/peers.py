@@ -112,7 +112,9 @@ def blackjax_mclmc(target: Target, mean_steps: float) -> Sampler:
     from blackjax.mcmc import adjusted_mclmc_dynamic as mclmc
 
     potential, transform, start = unconstrained(target)
-    kernel = mclmc.build_kernel(mclmc.make_random_trajectory_length_fn(True))
+    random_steps = mclmc.make_random_trajectory_length_fn(True)
+    # Its tuning puts no cap on a path, and at a kink may shrink the step without end.
+    kernel = mclmc.build_kernel(lambda key, mean: jnp.minimum(random_steps(key, mean), 256))
 
     def logdensity(z: jax.Array) -> jax.Array:
         return -potential(z)
