@@ -23,7 +23,7 @@ FORMS = ("diagonal", "low_rank", "dense", "fourier")
 SMALL_SIZE = 64
 RANK = 16
 _MAX_DENSE_SIZE = 1024
-MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
+_MAX_GROWTH = 10.0  # a scale may exceed the observed spread by this factor
 _STEP_OVERHEAD = 500  # a leapfrog step without a potential takes as long as this many flops for each coordinate
 _FILTER_FLOPS = 800  # the same for the four Fourier transforms of a step
 MARGIN = 1.1  # by which a dearer form must win
@@ -42,6 +42,11 @@ class Choice(NamedTuple):
     """Whether the first metric is better than any that a window could give."""
     grids: tuple[Grid, ...] = ()
     """Those of the Fourier form, if it is among the forms."""
+
+    @property
+    def growth(self) -> float:
+        """Walls confine without a force, so with them only the spread that was seen can be trusted."""
+        return 1.0 if self.has_walls else _MAX_GROWTH
 
     def dense_rows(self, size: int) -> int:
         """The draws that a dense metric needs."""
@@ -200,8 +205,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
     _, count, size = rows.shape
     if choice.is_known:
         return Fit(old, *_assess(rows, False)[1:])
-    # Walls confine without a force, so only the spread that was seen can be trusted.
-    growth = 1.0 if choice.has_walls else MAX_GROWTH
+    growth = choice.growth
     spread, stiffness = jnp.sqrt(jnp.mean(rows**2, axis=1))
     ratio = balanced(spread, stiffness, growth=growth)
     rows = rows * jnp.stack([1 / ratio, ratio])[:, None]

@@ -51,7 +51,7 @@ def _with_balanced_pixels(unbalanced: Metric, rows: jax.Array, growth: float) ->
 
 def update(choice: Choice, old: Metric, rows: jax.Array, may_correlate: jax.Array) -> Fit:
     """The better of the Fourier and the diagonal metric. The rows are as for `metric.update`."""
-    growth = 1.0 if choice.has_walls else metric.MAX_GROWTH
+    growth = choice.growth
     diagonal_cost, diagonal = _with_balanced_pixels(metric.init(choice, old.scale), rows, growth)
     unit, filters = old.scale, []
     for grid in choice.grids:

@@ -66,8 +66,12 @@ class _Proposal(NamedTuple):
     was_cut_short: jax.Array
 
 
+def kinetic_energy(momentum: jax.Array) -> jax.Array:
+    return jnp.sum(momentum * momentum) / 2
+
+
 def _as_proposal(path: Path) -> _Proposal:
-    return _Proposal(Endpoint(path.state, jnp.sum(path.momentum * path.momentum) / 2), *path[1:])
+    return _Proposal(Endpoint(path.state, kinetic_energy(path.momentum)), *path[1:])
 
 
 class MirrorHMC(MetropolisKernel):

@@ -15,7 +15,7 @@ from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import fori_loop
 from bregman_jax._core.trees import all_finite, select
 from bregman_jax.kernels.base import StartProblem
-from bregman_jax.kernels.hmc import MirrorHMC, Path
+from bregman_jax.kernels.hmc import MirrorHMC, Path, kinetic_energy
 from bregman_jax.kernels.metropolis import Endpoint, MetropolisState, energy_error
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.refinement import STABLE_ERROR
@@ -40,10 +40,6 @@ class UnadjustedInfo(NamedTuple):
     num_refinements: jax.Array
     bias: jax.Array
     """Its mean over the steps estimates the relative error of the standard deviations."""
-
-
-def _kinetic(momentum: jax.Array) -> jax.Array:
-    return jnp.sum(momentum * momentum) / 2
 
 
 class UnadjustedPaths(MirrorHMC):
@@ -87,8 +83,8 @@ class UnadjustedPaths(MirrorHMC):
         path, after = self._path(state, fresh, step, num_steps)
         end = self.with_energy(path.state)._replace(momenta=(path.momentum, after))
 
-        kinetic, last = (_kinetic((each.momenta[0] + each.momenta[1]) / 2) for each in (state, end))
-        renewed = kinetic - _kinetic(state.momenta[1]) + _kinetic(fresh)
+        kinetic, last = (kinetic_energy((each.momenta[0] + each.momenta[1]) / 2) for each in (state, end))
+        renewed = kinetic - kinetic_energy(state.momenta[1]) + kinetic_energy(fresh)
         error, is_outside = energy_error(Endpoint(state, renewed), Endpoint(end, last))
         drop = last - renewed - error
         error = jnp.where((drop > jnp.asarray(self.greedy_drop, dtype)) & (error < drop), 0, error)

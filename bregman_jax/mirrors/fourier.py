@@ -8,8 +8,8 @@ import numpy as np
 
 from bregman_jax._core.fourier import MAX_AXES, filtered
 from bregman_jax._core.inputs import Parameter, array_module, as_array, as_parameter, fit
-from bregman_jax.mirrors.base import MirrorMap
 from bregman_jax.mirrors.hessians import Hessian
+from bregman_jax.mirrors.quadratic import QuadraticForm
 
 
 def _varying_axes(spectrum: Parameter) -> tuple[int, ...]:
@@ -40,7 +40,7 @@ class _CirculantHessian(Hessian):
         return self.num_copies * jnp.sum(jnp.log(self.spectrum))
 
 
-class FourierQuadratic(MirrorMap):
+class FourierQuadratic(QuadraticForm):
     """φ(x) = Σ spectrumₖ |x̂ₖ|²/2 for x̂ = `fftn(x, norm="ortho")`: a preconditioner for blurs and smooth fields.
 
     Args:
@@ -68,19 +68,9 @@ class FourierQuadratic(MirrorMap):
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.sum(as_array(x) * self.grad(x)) / 2
 
-    def grad(self, x: jax.Array) -> jax.Array:
-        return self.hessian_product(x, x)
-
-    def conjugate_grad(self, y: jax.Array) -> jax.Array:
-        y = as_array(y)
-        return self.hessian(y).solve(y)
-
     def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
         spectrum = fit(self.spectrum, x, "FourierQuadratic spectrum (laid out as by fftn, not rfftn)")
         return _CirculantHessian(spectrum, x.size / spectrum.size)
-
-    def divergence(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        return self.value(as_array(a) - as_array(b))
 
     def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return super().rounding(jnp.full_like(x, jnp.abs(x).max()), y)

@@ -56,7 +56,21 @@ class Quadratic(SeparableMirrorMap):
         return jnp.broadcast_to(fit(self.weight, x, "Quadratic weight"), x.shape)
 
 
-class DenseQuadratic(MirrorMap):
+class QuadraticForm(MirrorMap):
+    """φ(x) = xᵀ H x/2 for a constant H. A subclass defines `value` and `hessian`."""
+
+    def grad(self, x: jax.Array) -> jax.Array:
+        return self.hessian_product(x, x)
+
+    def conjugate_grad(self, y: jax.Array) -> jax.Array:
+        y = as_array(y)
+        return self.hessian(y).solve(y)
+
+    def divergence(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        return self.value(as_array(a) - as_array(b))
+
+
+class DenseQuadratic(QuadraticForm):
     """φ(x) = xᵀ matrix x/2 for a vector x and a symmetric positive definite matrix."""
 
     factor: Parameter
@@ -82,15 +96,5 @@ class DenseQuadratic(MirrorMap):
         x = as_array(x)
         return jnp.sum(matmul(x, fit_columns(self.factor, x, "DenseQuadratic matrix")) ** 2) / 2
 
-    def grad(self, x: jax.Array) -> jax.Array:
-        return self.hessian_product(x, x)
-
-    def conjugate_grad(self, y: jax.Array) -> jax.Array:
-        y = as_array(y)
-        return self.hessian(y).solve(y)
-
     def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:
         return DenseHessian(fit_columns(self.factor, x, "DenseQuadratic matrix"))
-
-    def divergence(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        return self.value(as_array(a) - as_array(b))
