@@ -32,6 +32,20 @@ MUTATIONS = [
         "tests/kernels/test_exact.py -k hmc-Entropy",
     ),
     Mutation(
+        "accepting on the value of f one step before the end",
+        "kernels/hmc.py",
+        "index == num_steps - 1",
+        "index == num_steps - 2",
+        "tests/kernels/test_exact.py -k hmc-Euclidean",
+    ),
+    Mutation(
+        "swapped slopes of logaddexp",
+        "kernels/gradient.py",
+        "0, a - b)",
+        "0, b - a)",
+        "tests/kernels/test_gradient.py -k logistic",
+    ),
+    Mutation(
         "swapped proposal density",
         "kernels/mala.py",
         "self._proposal_energy(proposed, backward, step_size)",

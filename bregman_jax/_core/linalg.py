@@ -6,10 +6,23 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 
+_MAX_CACHED_SIZE = 2**17
+
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b at full precision; by default a GPU rounds float32 factors to 10 bits."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def transposed(matrix: jax.Array) -> jax.Array:
+    """The transpose, for products with vectors throughout a loop.
+
+    XLA's CPU code would transpose anew inside each product. The barrier makes it keep a copy, which it moves out of
+    loops, though not out of branches. That pays while both copies fit in the cache.
+    """
+    if matrix.size > _MAX_CACHED_SIZE:
+        return matrix.T
+    return jax.lax.platform_dependent(matrix.T, cpu=jax.lax.optimization_barrier, default=lambda same: same)
 
 
 def full_precision() -> AbstractContextManager[None]:

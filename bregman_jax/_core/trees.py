@@ -84,6 +84,12 @@ def shapes_of_one_chain(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
 
 
+def same_layout(a: PyTree, b: PyTree) -> bool:
+    """Whether two trees have the same structure, shapes and dtypes."""
+    first, second = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree) for tree in (a, b))
+    return bool(first == second)
+
+
 def flatten(tree: PyTree) -> Any:
     """All coordinates in one vector."""
     return array_module(tree).concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(tree)])

@@ -159,6 +159,14 @@ class MirrorHMC(MetropolisKernel):
         state = path.state._replace(position=self.geometry.to_position(dual), dual=dual)
         return Path(state, momentum, reflections, was_cut_short)
 
+    def _arrived(self, path: Path, is_end: jax.Array) -> Path:
+        """Bring ∇f and the force up to date after a drift, and at the path's end f too."""
+        state = path.state
+        if self.potential.fn is not None:
+            value, gradient = self.potential.on_path(state.position, is_end, state.potential)
+            state = state._replace(potential=value, potential_grad=gradient)
+        return path._replace(state=self.with_force(state))
+
     def _integrate(self, origin: _Proposal, step_size: jax.Array, num_steps: jax.Array) -> _Proposal:
         drift_time = step_size / self.num_substeps
         kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, step_size.dtype) * step_size**2)
@@ -169,10 +177,7 @@ class MirrorHMC(MetropolisKernel):
             for _ in range(self.num_substeps - 1):
                 path = path._replace(state=self._with_force(path.state, 0))
                 path = self._drifted(path, self._kicked(path, kick_time), drift_time)
-            moved = path.state
-            if self.potential.fn is not None:
-                moved = self.state_at(moved.position, moved.dual, moved.count)
-            return path._replace(state=self.with_force(moved))
+            return self._arrived(path, index == num_steps - 1)
 
         start = Path(origin.end.state, origin.momentum, jnp.zeros((), np.int32), jnp.asarray(False))
         end = fori_loop(num_steps, leapfrog, start)
@@ -210,7 +215,7 @@ class MirrorHMC(MetropolisKernel):
             Effort(all_steps, proposal.num_reflections, num_refinements, proposal.was_cut_short),
             # Rounding can leave a path that ends at a wall just outside it.
             is_allowed=is_reversible & inside(self.walls, ravel_pytree(proposal.end.state.dual)[0]),
-            greedy_drop=jnp.asarray(self.greedy_drop, dtype),
+            greedy_drop=self.greedy_drop,
         )
 
 

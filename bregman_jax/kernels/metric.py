@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._core.inputs import Parameter
-from bregman_jax._core.linalg import matmul
+from bregman_jax._core.linalg import matmul, transposed
 from bregman_jax._core.loops import batch_maximum
 from bregman_jax.kernels.waves import Waves
 
@@ -31,13 +31,15 @@ class Metric(eqx.Module):
     waves: tuple[Waves, ...] = ()
 
     def _correlate(self, v: jax.Array, is_transposed: bool) -> jax.Array:
+        matrix = None if self.dense is None else jnp.asarray(self.dense, v.dtype)
+        matrix = matrix if is_transposed or matrix is None else transposed(matrix)
+
         def low_rank() -> jax.Array:
             directions = jnp.asarray(self.directions, v.dtype)
             return v + matmul(matmul(v, directions) * jnp.asarray(self.stretches, v.dtype), directions.T)
 
         def dense() -> jax.Array:
-            matrix = jnp.asarray(self.dense, v.dtype)
-            return matmul(v, matrix if is_transposed else matrix.T)
+            return matmul(v, jnp.asarray(matrix))
 
         def fourier() -> jax.Array:
             return functools.reduce(lambda flat, waves: waves(flat), self.waves, v)

@@ -11,9 +11,11 @@ import numpy as np
 from bregman_jax._core.inputs import Parameter, PyTree
 from bregman_jax._core.trees import all_finite, select
 from bregman_jax.kernels.base import Kernel, StartProblem, check_prox, prox_with_penalty
+from bregman_jax.kernels.gradient import with_cheaper_products
 from bregman_jax.kernels.noise import uniform
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.status import Status
+from bregman_jax.penalties.base import Composition
 from bregman_jax.prox import BregmanProx
 
 _DIVERGENCE_THRESHOLD = 1000.0
@@ -81,6 +83,33 @@ def energy_error(current: Endpoint, proposed: Endpoint) -> tuple[jax.Array, jax.
     return error, (new.penalty == np.inf) & (extra < _DIVERGENCE_THRESHOLD)
 
 
+def forgiven(error: jax.Array, current: Endpoint, proposed: Endpoint, greedy_drop: Any) -> jax.Array:
+    """The energy error, or 0 for a path that lowers V by more than `greedy_drop`."""
+    drop = proposed.extra_energy - current.extra_energy - error
+    # An error above the drop means an unstable path, which can bury the chain in a wall of the mirror map.
+    return jnp.where((drop > jnp.asarray(greedy_drop, error.dtype)) & (error < drop), 0, error)
+
+
+def report(end: Endpoint, effort: Effort, acceptance_rate: Any, is_accepted: Any, is_divergent: Any) -> MetropolisInfo:
+    """The info of a step after which the chain is at `end`."""
+    state, status = end.state, jnp.where(is_divergent, Status.DIVERGENT.value, Status.OK.value)
+    return MetropolisInfo(
+        jnp.where(effort.was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
+        acceptance_rate,
+        is_accepted,
+        is_divergent,
+        -state.potential - state.penalty,
+        state.potential + state.penalty + state.log_det + end.extra_energy,
+        *(jnp.asarray(number, np.int32) for number in effort[:3]),
+    )
+
+
+def _envelope_gradient(prox: BregmanProx, position: PyTree) -> PyTree:
+    if isinstance(prox.penalty, Composition):  # its function is the user's, and often holds a design matrix
+        return with_cheaper_products(lambda x: prox.solve(x).gradient, position)
+    return prox.solve(position).gradient
+
+
 class MetropolisKernel(Kernel):
     """Envelope gradients propose; the true f + g accepts.
 
@@ -109,7 +138,7 @@ class MetropolisKernel(Kernel):
         """∇(f + envelope) at the state's position."""
         gradient = state.potential_grad
         for prox in self.proxes:
-            gradient = jax.tree.map(jnp.add, gradient, prox.solve(state.position).gradient)
+            gradient = jax.tree.map(jnp.add, gradient, _envelope_gradient(prox, state.position))
         return gradient
 
     def state_at(self, position: PyTree, dual: PyTree, count: jax.Array) -> MetropolisState:
@@ -148,25 +177,16 @@ class MetropolisKernel(Kernel):
         greedy_drop: Any = np.inf,
     ) -> tuple[MetropolisState, MetropolisInfo]:
         (error, is_outside), was_cut_short = energy_error(current, proposed), jnp.asarray(effort.was_cut_short)
-        drop = proposed.extra_energy - current.extra_energy - error
         is_valid = jnp.isfinite(error) & all_finite(proposed.state.position) & ~was_cut_short
-        # An error above the drop means an unstable path, which can bury the chain in a wall of the mirror map.
-        error = jnp.where((drop > greedy_drop) & (error < drop), 0, error)
+        error = forgiven(error, current, proposed, greedy_drop)
         acceptance_rate = jnp.where(is_valid & is_allowed, jnp.exp(-jnp.maximum(error, 0)), 0)
         is_accepted = uniform(key, acceptance_rate.dtype) <= acceptance_rate
         is_divergent = (~is_valid | (error > _DIVERGENCE_THRESHOLD)) & ~was_cut_short & ~is_outside
-        status = jnp.where(is_divergent, Status.DIVERGENT.value, Status.OK.value)
-        ends = (end._replace(state=end.state._replace(count=None)) for end in (proposed, current))
-        state, extra_energy = select(is_accepted, *ends)
-        return state._replace(count=current.state.count + 1), MetropolisInfo(
-            jnp.where(was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
-            acceptance_rate,
-            is_accepted,
-            is_divergent,
-            -state.potential - state.penalty,
-            state.potential + state.penalty + state.log_det + extra_energy,
-            *(jnp.asarray(number, np.int32) for number in effort[:3]),
+        end = select(
+            is_accepted, *(each._replace(state=each.state._replace(count=None)) for each in (proposed, current))
         )
+        info = report(end, effort, acceptance_rate, is_accepted, is_divergent)
+        return end.state._replace(count=current.state.count + 1), info
 
     def blank_info(self, dtype: Any) -> MetropolisInfo:
         count, number, flag = np.zeros((), np.int32), np.zeros((), dtype), np.zeros((), bool)

@@ -1,6 +1,7 @@
 """The smooth part f of the potential, and noisy estimates of its gradient."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from bregman_jax._core.linalg import full_precision
 from bregman_jax._core.module import Module
 from bregman_jax._core.programs import Program
 from bregman_jax._core.trees import dtype_of
+from bregman_jax.kernels.gradient import skipping_value, value_and_grad
 from bregman_jax.kernels.noise import derived_key
 from bregman_jax.penalties import Penalty
 
@@ -36,7 +38,7 @@ def _value(fn: Function, position: PyTree) -> jax.Array:
 def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
     # A custom derivative is traced after the function itself has returned.
     with full_precision():
-        return jax.value_and_grad(_value, argnums=1)(fn, position)
+        return value_and_grad(functools.partial(_value, fn), position)
 
 
 class ModelPotential(Module):
@@ -75,6 +77,10 @@ class Potential(eqx.Module):
         if self.fn is None:
             return jnp.zeros((), dtype_of(position)), jax.tree.map(jnp.zeros_like, position)
         return _value_and_grad(self.fn, position)
+
+    def on_path(self, position: PyTree, is_end: jax.Array, last_value: jax.Array) -> tuple[jax.Array, PyTree]:
+        """The same at a point of a path. Only its end needs f(x); elsewhere `last_value` stands in."""
+        return skipping_value(self.value_and_grad, position, is_end, last_value)
 
     @property
     def model(self) -> ModelPotential | None:

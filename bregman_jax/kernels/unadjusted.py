@@ -9,7 +9,7 @@ import numpy as np
 
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
-from bregman_jax._core.trees import all_finite, dtype_of, select
+from bregman_jax._core.trees import all_finite, dtype_of, same_layout, select
 from bregman_jax.kernels.base import Kernel, StartProblem, check_prox, prox_with_penalty
 from bregman_jax.kernels.status import Status
 from bregman_jax.prox import BregmanProx
@@ -98,8 +98,7 @@ class UnadjustedKernel(Kernel):
     def inherit(self, state: LangevinState, previous: Any) -> LangevinState:
         # A prox of a few iterations is accurate only because it resumes.
         warm_start = getattr(previous, "warm_start", None)
-        old, new = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), t) for t in (warm_start, state.warm_start))
-        if old != new:
+        if not same_layout(warm_start, state.warm_start):
             return state
         # A chain that blew up may since have been given a new position.
         kept = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), warm_start, state.warm_start)

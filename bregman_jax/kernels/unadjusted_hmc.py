@@ -13,13 +13,12 @@ from jax.flatten_util import ravel_pytree
 
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import fori_loop
-from bregman_jax._core.trees import all_finite, select
+from bregman_jax._core.trees import all_finite, same_layout, select
 from bregman_jax.kernels.base import StartProblem
 from bregman_jax.kernels.hmc import MirrorHMC, Path, kinetic_energy
-from bregman_jax.kernels.metropolis import Endpoint, MetropolisState, energy_error
+from bregman_jax.kernels.metropolis import Effort, Endpoint, MetropolisState, energy_error, forgiven, report
 from bregman_jax.kernels.noise import normal_like
 from bregman_jax.kernels.refinement import STABLE_ERROR
-from bregman_jax.kernels.status import Status
 from bregman_jax.kernels.walls import inside
 
 _UNSTABLE_HEAT = 0.25  # for each coordinate
@@ -54,8 +53,7 @@ class UnadjustedPaths(MirrorHMC):
     def inherit(self, state: MetropolisState, previous: Any) -> MetropolisState:
         # Starting each sweep of a Gibbs sampler at rest would cool the chain.
         momenta = getattr(previous, "momenta", None)
-        old, new = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), each) for each in (momenta, state.momenta))
-        return state._replace(momenta=momenta) if old == new else state
+        return state._replace(momenta=momenta) if same_layout(momenta, state.momenta) else state
 
     def _path(self, state: MetropolisState, fresh: jax.Array, step: jax.Array, num_steps: jax.Array) -> Any:
         """Its end, with the momentum before the last kick, and the momentum after that kick."""
@@ -71,7 +69,7 @@ class UnadjustedPaths(MirrorHMC):
             else:  # the two halves of the first drift add up to one
                 path = self._drifted(path, jnp.where(index == 0, (old + momentum) / 2, momentum), step)
                 path = path._replace(momentum=momentum)
-            path = path._replace(state=self.with_force(self.state_at(*path.state[:3])))
+            path = self._arrived(path, index == num_steps - 1)
             return path, kicked(path, step)
 
         return fori_loop(num_steps, leapfrog, (start, fresh))
@@ -85,30 +83,22 @@ class UnadjustedPaths(MirrorHMC):
 
         kinetic, last = (kinetic_energy((each.momenta[0] + each.momenta[1]) / 2) for each in (state, end))
         renewed = kinetic - kinetic_energy(state.momenta[1]) + kinetic_energy(fresh)
-        error, is_outside = energy_error(Endpoint(state, renewed), Endpoint(end, last))
-        drop = last - renewed - error
-        error = jnp.where((drop > jnp.asarray(self.greedy_drop, dtype)) & (error < drop), 0, error)
+        ends = Endpoint(state, renewed), Endpoint(end, last)
+        error, is_outside = energy_error(*ends)
+        error = forgiven(error, *ends, self.greedy_drop)
         is_stable = jnp.isfinite(error) & (error < STABLE_ERROR + _UNSTABLE_HEAT * size) & all_finite(end.position)
         is_kept = is_stable & ~path.was_cut_short & inside(self.walls, ravel_pytree(end.dual)[0])
         is_divergent = ~is_stable & ~is_outside & ~path.was_cut_short
-        status = jnp.where(is_divergent, Status.DIVERGENT.value, Status.OK.value)
 
         # A path heats the chain by its energy error. Where that is small, half its square has the same mean.
         heat = jnp.where(is_kept, jnp.hypot(1, error) - 1, 0)
         bias = _SHAPE_ERROR * step**2 * jnp.asarray(self.curvature, dtype) + 2 * heat / size
         new = select(is_kept, end, state._replace(count=None, momenta=(-state.momenta[1], -state.momenta[0])))
-        return new._replace(count=state.count + 1), UnadjustedInfo(
-            jnp.where(path.was_cut_short, Status.TOO_MANY_REFLECTIONS.value, status).astype(np.int32),
-            is_kept.astype(dtype),
-            is_kept,
-            is_divergent,
-            -new.potential - new.penalty,
-            new.potential + new.penalty + new.log_det + jnp.where(is_kept, last, kinetic),
-            num_steps,
-            path.num_reflections,
-            jnp.zeros((), np.int32),
-            bias,
+        effort = Effort(num_steps, path.num_reflections, 0, path.was_cut_short)
+        info = report(
+            Endpoint(new, jnp.where(is_kept, last, kinetic)), effort, is_kept.astype(dtype), is_kept, is_divergent
         )
+        return new._replace(count=state.count + 1), UnadjustedInfo(*info, bias)
 
     def blank_info(self, dtype: Any) -> Any:
         return UnadjustedInfo(*super().blank_info(dtype), np.zeros((), dtype))  # type: ignore[arg-type]

@@ -18,8 +18,8 @@ from bregman_jax.running.devices import CHAINS, SHARED, Placement, on_mesh
 from bregman_jax.running.loop import Carry, Learning, Plan
 from bregman_jax.running.options import Options, Start
 
-_BUFFER_BYTES = 2**21
-_MAX_BUFFERED_DRAWS = 256
+_BUFFER_BYTES = 2**23
+_MAX_BUFFERED_DRAWS = 512
 
 
 @partial(compiled_quickly, static_argnames="mesh")

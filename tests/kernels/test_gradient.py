@@ -1,0 +1,128 @@
+"""The cheaper gradient against JAX's own, which is applied to the untouched function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from jax.tree_util import Partial
+from scipy import special
+
+import bregman_jax as bj
+from bregman_jax.kernels.potential import Potential
+from tests.checks import KEY, SEED
+
+rng = np.random.default_rng(SEED)
+WIDE, SQUARE = (rng.normal(size=shape).astype(np.float32) for shape in ((3, 4), (4, 4)))
+POINTS = rng.normal(size=(5, 4)).astype(np.float32)
+SPARSE = BCOO.fromdense(WIDE)
+
+
+@jax.custom_jvp
+def logaddexp(a, b):
+    return a * b
+
+
+logaddexp.defjvp(lambda primals, tangents: (logaddexp(*primals), 7 * tangents[0]))
+
+
+@jax.custom_vjp
+def tripled_slope(x):
+    return x
+
+
+tripled_slope.defvjp(lambda x: (x, None), lambda _, slope: (3 * slope,))
+shared = jax.jit(lambda x, scale: jnp.sin(scale * x))
+
+FUNCTIONS = {
+    "logistic": lambda x: jnp.sum(jnp.logaddexp(0, WIDE @ x)),
+    "softplus": lambda x: jnp.sum(jax.nn.softplus(WIDE @ x)) - jnp.sum(jax.nn.log_sigmoid(SQUARE @ x)),
+    "mixture": lambda x: jnp.sum(jnp.logaddexp(x[:, None], SQUARE[:, :3] * x[:3])),
+    "complex": lambda x: jnp.sum(jnp.logaddexp(x + 1j, 0.5 * x).real),
+    "both sides": lambda x: x @ SQUARE @ jnp.cos(x) + jnp.sum(jnp.einsum("j,ij->i", x, WIDE) ** 2),
+    "varying matrix": lambda x: jnp.sum((SQUARE * x[None]) @ x),
+    "mixed dtypes": lambda x: jnp.sum(jnp.dot(np.int8(3 * WIDE), x, preferred_element_type=np.float32) ** 2),
+    "sparse": lambda x: jnp.sum((SPARSE @ x) ** 2),
+    "own derivatives": lambda x: jnp.sum(logaddexp(x, x) + tripled_slope(x) ** 2),
+    "one jit twice": lambda x: jnp.sum(shared(x, 2.0) * shared(SQUARE @ x, 3.0)),
+    "loops": lambda x: jax.lax.scan(jax.checkpoint(lambda a, b: (jnp.logaddexp(a, b @ x), None)), x[0], WIDE)[0],
+    "branch": lambda x: jax.lax.cond(x[0] > 0, lambda: jnp.sum(WIDE @ x), lambda: x @ x),
+    "random": lambda x: jax.random.normal(jax.random.key(1), (4,)) @ x,
+    "constant": lambda x: 2.0,
+    "as data": Partial(lambda matrix, x: jnp.sum(jnp.logaddexp(matrix @ x, 1)), WIDE),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
+    fn, is_end = FUNCTIONS[name], np.array([True, False, True, True, False])
+    on_path = jax.jit(jax.vmap(Potential(fn).on_path, (0, 0, None)))
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fn)))(POINTS)
+    with jax.checking_leaks():
+        found = on_path(POINTS, is_end, np.float32(99))
+    np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
+
+
+def test_logistic_slopes_hold_at_the_extremes_and_differentiate_again():
+    points = np.float32([-np.inf, -1e30, -80, -20, 0, 20, 1e30, np.inf])
+    slope = lambda x: Potential(jax.nn.softplus).value_and_grad(x)[1]  # noqa: E731
+    np.testing.assert_allclose(jax.vmap(slope)(points), special.expit(np.float64(points)), rtol=1e-5)
+    assert jax.grad(slope)(0.0) == 0.25
+    # A mixture may mask two components at once.
+    masked = Potential(lambda x: jnp.logaddexp(jnp.logaddexp(x - np.inf, x - np.inf), 2 * x))
+    assert masked.value_and_grad(jnp.ones(()))[1] == 2
+
+
+def test_only_the_end_of_a_path_takes_logarithms():
+    def outside_branches(jaxpr):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
+            yield from outside_branches(inner) if inner else ()
+
+    jaxpr = jax.make_jaxpr(Potential(FUNCTIONS["softplus"]).on_path)(POINTS[0], True, np.float32(0))
+    assert "log1p" in str(jaxpr) and "log1p" not in set(outside_branches(jaxpr))
+
+
+@pytest.mark.parametrize("num_steps", [1, 3])
+def test_a_step_ends_with_the_value_at_its_end(num_steps):
+    fn = lambda x: FUNCTIONS["logistic"](x) + x @ x  # noqa: E731
+
+    def step(position, length):
+        kernel = bj.mirror_hmc(fn, None, None, 0.01, length)
+        return kernel.step(KEY, kernel.init(position))[0]
+
+    # Paths of different lengths end at different turns of one loop.
+    state = jax.jit(jax.vmap(step))(POINTS, num_steps + np.arange(5.0, dtype=np.float32))
+    assert np.any(state.position != POINTS, axis=1).all()
+    np.testing.assert_allclose(state.potential, jax.vmap(fn)(state.position), rtol=1e-5)
+
+
+def test_side_effects_happen_at_every_step():
+    seen = []
+
+    def potential(x):
+        jax.debug.callback(seen.append, x @ x)
+        return x @ x
+
+    kernel = bj.mirror_hmc(potential, None, None, 0.1, 3)
+    jax.block_until_ready(kernel.step(KEY, kernel.init(POINTS[0])))
+    jax.effects_barrier()
+    assert len(set(map(float, seen))) == 4
+
+
+def test_without_jit_the_potential_sees_numbers():
+    with jax.disable_jit():
+        found = Potential(lambda x: x * x if x > 0 else -x).on_path(jnp.asarray(3.0), True, jnp.zeros(()))
+    assert found == (9, 6)
+
+
+def test_steps_can_be_differentiated_with_respect_to_the_data():
+    def moved(make, matrix):
+        kernel = make(Partial(FUNCTIONS["as data"].func, matrix))
+        return kernel.step(KEY, kernel.init(POINTS[0]))[0].position.sum()
+
+    for make in (lambda f: bj.ula(f, 0.1), lambda f: bj.mirror_hmc(f, None, None, 0.1, 3)):
+        at = jax.jit(lambda t, make=make: jax.jvp(lambda t: moved(make, t * WIDE), (t,), (1.0,)))
+        np.testing.assert_allclose(at(1.0)[1], (at(1.05)[0] - at(0.95)[0]) / 0.1, rtol=0.01, atol=1e-4)
