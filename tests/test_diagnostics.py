@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from bregman_jax import diagnostics
+from bregman_jax.diagnostics.concerns import about_bounds
 
 
 @pytest.mark.parametrize("num_chains, num_draws", [(4, 1000), (2, 51), (32, 20), (3, 8)])
@@ -34,3 +35,12 @@ def test_a_single_chain_that_drifts_is_caught_by_splitting():
     assert diagnostics.rhat(np.linspace(0, 1, 100)[None]) > 1.5
     with pytest.raises(ValueError, match=r"\(chain, draw"):
         diagnostics.rhat(np.zeros(100))
+
+
+@pytest.mark.parametrize("size", [3, 8192])
+def test_a_few_draws_at_a_bound_are_noticed_at_any_size(size):
+    draws, ends = np.full((4, 1000, size), 0.5, np.float32), (np.zeros(size, np.float32), np.ones(size, np.float32))
+    draws[:, 1::400, 2] = 1  # 0.3% of them
+    assert about_bounds(draws, *ends)["clamped"][0]
+    draws[0] = 0.5
+    assert not about_bounds(draws, *ends)["clamped"][0]

@@ -161,11 +161,15 @@ def about_rounding(spread: Any, rounding: Any, is_checked: Any) -> Findings:
 def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
     """Draws at the last numbers before a bound stand for mass that the dtype cannot tell from the bound."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
-    stride = 1 + num_chains * num_draws // max(256, min(4096, 2**24 // len(lowest)))
-    rows = flatten_chains(jax.tree.map(lambda leaf: leaf[:, ::stride].reshape(-1, *leaf.shape[2:]), draws))
-    reach = 1e6 * smallest_positive(rows.dtype)
-    is_clamped = ((rows - lowest[None] <= reach) | (highest[None] - rows <= reach)) & (lowest < highest)[None]
-    return {"clamped": (is_clamped.sum(axis=0).max() > int(max(0.002 * len(rows), 10 if num_draws > 1 else 1)),)}
+    some = jax.tree.map(lambda leaf: leaf[:, :: 1 + num_chains * num_draws // 4096], draws)
+    num_kept, reach = jax.tree.leaves(some)[0].shape[1], 1e6 * smallest_positive(dtype_of(draws))
+    # The host takes large draws a few at a time, to spare memory.
+    count, length = 0, max(1, 2**20 // num_chains // len(lowest)) if is_concrete(draws) else num_kept
+    for first in range(0, num_kept, length):
+        rows = flatten_chains(jax.tree.map(lambda x, at=first: x[:, at : at + length].reshape(-1, *x.shape[2:]), some))
+        count += ((rows - lowest[None] <= reach) | (highest[None] - rows <= reach)).sum(axis=0)
+    most = array_module(count, lowest).where(lowest < highest, count, 0).max()
+    return {"clamped": (most > int(max(0.002 * num_chains * num_kept, 10 if num_draws > 1 else 1)),)}
 
 
 def about_speed(draws: PyTree) -> Findings:

@@ -20,7 +20,9 @@ _NO_MESH = Mesh(np.empty((), object), ())  # older versions of JAX do not take N
 def own_settings() -> Iterator[None]:
     """The runner brings its own mesh, and its loop is far too long to interpret."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    with jax.disable_jit(False), jax.set_mesh(_NO_MESH) if has_mesh else contextlib.nullcontext():
+    no_mesh = jax.set_mesh(_NO_MESH) if has_mesh else contextlib.nullcontext()
+    # A bound beyond the dtype's range becomes infinite, as it should.
+    with no_mesh, jax.disable_jit(False), np.errstate(over="ignore"):
         yield
 
 

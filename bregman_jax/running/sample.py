@@ -49,6 +49,8 @@ def _resolve_start(
         return _MAX_DEFAULT_CHAINS if is_old_default else default_num_chains(size)
 
     if position is None and positions is None and state is None:
+        if isinstance(penalty, np.ndarray | jax.Array):
+            raise TypeError("The penalty comes before the start. Without one, pass None in its place.")
         return resolve_start(unknown_start(penalty), None, None, num_chains, default)
     start = resolve_start(position, positions, state, num_chains, default)
     if is_concrete(start.positions):
@@ -117,8 +119,7 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
     tuning = adaptation.init(target, schedule, beginning, request.target_acceptance)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
     warming = Warming(request.potential, target, schedule, tuning, flops)
-    with np.errstate(over="ignore"):  # a bound beyond the dtype's range becomes infinite, as it should
-        return Job(warming, start, options, placement, store).execute()
+    return Job(warming, start, options, placement, store).execute()
 
 
 def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options: Any) -> Result:

@@ -65,3 +65,16 @@ def test_constant_chains_do_not_look_healthy(keep_draws):
     with pytest.warns(RuntimeWarning, match="float32 cannot resolve.*float64"):
         result = bj.run(KEY, bj.ula(None, 1e-6), 1e6, num_chains=4, num_draws=100, keep_draws=keep_draws)
     assert np.isnan(result.rhat) and "undefined" in result.summary()
+
+
+def test_bounds_beyond_float32_count_as_infinite_without_a_warning():
+    def draws(bound):
+        kernel = bj.mirror_hmc(half_square, bj.BregmanProx(bj.penalties.Box(-bound, bound), 0.1), None, 0.5, 3)
+        return bj.run(KEY, kernel, jnp.ones(2), num_draws=20).draws
+
+    assert_array_equal(draws(1e300), draws(np.inf))
+
+
+def test_a_start_in_the_place_of_the_penalty_is_named():
+    with pytest.raises(TypeError, match="penalty comes before the start"):
+        bj.sample(KEY, half_square, jnp.ones(3))
