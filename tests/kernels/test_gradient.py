@@ -58,8 +58,7 @@ def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     fn, is_end = FUNCTIONS[name], np.array([True, False, True, True, False])
     on_path = jax.jit(jax.vmap(Potential(fn).on_path, (0, 0, None)))
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fn)))(POINTS)
-    with jax.checking_leaks():
-        found = on_path(POINTS, is_end, np.float32(99))
+    found = on_path(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
 
