@@ -44,7 +44,8 @@ class Recording(Opaque):
         closed, output = _trace(source, self.position)
         # A traced value must not outlive its transformation.
         self.source = source if is_concrete(closed.consts) else None
-        self._jaxpr, self._output = closed.jaxpr, jax.tree.structure(output)
+        # Newer jaxprs hold their constants, which would keep tracers and stale copies of edited data alive.
+        self._jaxpr, self._output = closed.jaxpr.replace(constvars=closed.jaxpr.constvars), jax.tree.structure(output)
         self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
         self._constant_types = _outline(self.constants)
         # Unlike the jaxpr's text, the lowered derivative shows inner constants and custom rules.
