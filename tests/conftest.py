@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -16,14 +17,24 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing makes many objects that last, and full collections would take a tenth of the time.
+gc.set_threshold(20_000, 10, 50)
 
 import jax  # noqa: E402
 import jax.export  # noqa: E402  (older versions do not load it by themselves)
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from bregman_jax.running.compilation import make_room_for_code  # noqa: E402
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    # Sooner than the library would, so that no test loses its compiled code halfway.
+    make_room_for_code(share=0.3)
 
 
 @pytest.fixture

@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 from bregman_jax._core.conversion import is_table, library_of
+from bregman_jax._core.memory import forget_compiled_code
 
 Path = tuple[Any, ...]
 
@@ -161,7 +162,7 @@ def _read(roots: tuple[Any, ...], is_after_call: bool = False) -> dict[Path, Any
         if isinstance(value, np.ndarray) and value.dtype.itemsize >= 8 and not jax.config.read("jax_enable_x64"):
             is_edited |= _was_edited(value, values[path])
     if is_edited and not is_after_call:
-        jax.clear_caches()  # JAX remembers the 32-bit copy of an array by its identity
+        forget_compiled_code()  # JAX remembers the 32-bit copy of an array by its identity
     return values
 
 

@@ -1,7 +1,10 @@
-"""How much memory there is."""
+"""How much memory there is, and freeing what JAX holds."""
 
+import gc
 import os
 from pathlib import Path
+
+import jax
 
 
 def memory_bytes() -> float:
@@ -13,3 +16,17 @@ def memory_bytes() -> float:
     if os.access(container_limit, os.R_OK) and container_limit.read_text().strip().isdigit():
         limits.append(int(container_limit.read_text()))
     return min(limits)
+
+
+def memory_mappings() -> tuple[int, float]:
+    """How many this process has, and how many it may have; 0 and infinity where there is no such limit."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0, float("inf")
+
+
+def forget_compiled_code() -> None:
+    """Empty JAX's caches, and free what only they held."""
+    jax.clear_caches()
+    gc.collect()

@@ -1,15 +1,40 @@
-"""Keeping the first call short."""
+"""Keeping the first call short, and compiled code within what a process can hold."""
 
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from bregman_jax._core.memory import forget_compiled_code, memory_mappings
+
+_CHECK_SECONDS = 1.0  # counting takes milliseconds, which a loop of short calls would feel
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__[:2] == (0, 10):
     _QUICK["xla_cpu_use_fusion_emitters"] = False  # a third of the time; later versions lack the option
+
+
+class _CodeBudget:
+    """Linux caps a process's memory mappings, and XLA aborts at the cap. Each compiled model takes about 600."""
+
+    def __init__(self) -> None:
+        self._last_check, self._baseline = -math.inf, 0
+
+    def make_room(self, share: float = 0.5) -> None:
+        """Forget all compiled code once it has taken this share of the free mappings."""
+        if time.monotonic() - self._last_check < _CHECK_SECONDS:
+            return
+        self._last_check = time.monotonic()
+        used, limit = memory_mappings()
+        if used - self._baseline > share * (limit - self._baseline):
+            forget_compiled_code()
+            self._baseline = memory_mappings()[0]
+
+
+make_room_for_code = _CodeBudget().make_room
 
 
 def compiled_quickly(fn: Callable[..., Any], **options: Any) -> Any:

@@ -22,7 +22,7 @@ from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
-from bregman_jax.running.compilation import compile_ahead, compiled_quickly
+from bregman_jax.running.compilation import compile_ahead, compiled_quickly, make_room_for_code
 from bregman_jax.running.devices import Placement
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.loop import Carry, Learning
@@ -65,6 +65,7 @@ class Job:
         placement: Placement,
         checkpoint: Checkpoint | None,
     ) -> None:
+        make_room_for_code()
         self._options, self._checkpoint = options, checkpoint
         self._warming = source if isinstance(source, Warming) else None
         self._kernel: Kernel = source.kernel() if isinstance(source, Warming) else source
