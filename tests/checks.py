@@ -5,6 +5,7 @@ import os
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from bregman_jax import diagnostics
@@ -18,6 +19,9 @@ SHARP = 1 / 20
 """The error, in standard deviations, that a check must be able to see."""
 COARSE = 1 / 4
 """The same for tests of plumbing, and of kernels that are slow on their target."""
+needs_split_convolutions = pytest.mark.skipif(
+    jax.__version_info__ < (0, 8), reason="this JAX cannot batch a convolution's gradient over several devices"
+)
 
 
 def half_square(x):

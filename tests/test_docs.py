@@ -14,6 +14,7 @@ import pytest
 from nbclient import NotebookClient
 
 import bregman_jax as bj
+from tests.checks import needs_split_convolutions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,7 +24,13 @@ def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=lambda page: page.name)
+def as_case(page):
+    return pytest.param(
+        page, id=page.name, marks=[needs_split_convolutions] * ("convolve2d" in page.read_text("utf-8"))
+    )
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if python_blocks(page)])
 def test_code_blocks_run(page, monkeypatch):
     monkeypatch.delenv("COORDINATOR", raising=False)
     namespace = {"__name__": __name__}

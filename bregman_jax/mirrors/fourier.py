@@ -72,5 +72,9 @@ class FourierQuadratic(QuadraticForm):
         spectrum = fit(self.spectrum, x, "FourierQuadratic spectrum (laid out as by fftn, not rfftn)")
         return _CirculantHessian(spectrum, x.size / spectrum.size)
 
+    def dual_force(self, y: jax.Array, gradient: jax.Array) -> jax.Array:
+        # The map is linear and symmetric, and its determinant is constant.
+        return self.conjugate_grad(gradient)
+
     def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
         return super().rounding(jnp.full_like(x, jnp.abs(x).max()), y)
