@@ -19,8 +19,8 @@ SHARP = 1 / 20
 """The error, in standard deviations, that a check must be able to see."""
 COARSE = 1 / 4
 """The same for tests of plumbing, and of kernels that are slow on their target."""
-needs_split_convolutions = pytest.mark.skipif(
-    jax.__version_info__ < (0, 8), reason="this JAX cannot batch a convolution's gradient over several devices"
+needs_convolutions = pytest.mark.skipif(
+    jax.__version_info__ < (0, 8), reason="this JAX cannot batch a convolution's gradient on a mesh"
 )
 
 

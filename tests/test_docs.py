@@ -14,7 +14,7 @@ import pytest
 from nbclient import NotebookClient
 
 import bregman_jax as bj
-from tests.checks import needs_split_convolutions
+from tests.checks import needs_convolutions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,9 +25,7 @@ def python_blocks(page):
 
 
 def as_case(page):
-    return pytest.param(
-        page, id=page.name, marks=[needs_split_convolutions] * ("convolve2d" in page.read_text("utf-8"))
-    )
+    return pytest.param(page, id=page.name, marks=[needs_convolutions] * ("convolve2d" in page.read_text("utf-8")))
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in PAGES if python_blocks(page)])

@@ -13,7 +13,7 @@ import bregman_jax as bj
 from bregman_jax.adaptation import metric, spectrum
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.waves import Grid, Waves
-from tests.checks import COARSE, KEY, SEED, assert_matches_sample, assert_mean, half_square, needs_split_convolutions
+from tests.checks import COARSE, KEY, SEED, assert_matches_sample, assert_mean, half_square, needs_convolutions
 
 P = bj.penalties
 
@@ -110,7 +110,7 @@ def test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_ident
     assert_mean(result.draws["offset"], 3, sees=COARSE)
 
 
-@needs_split_convolutions
+@needs_convolutions
 def test_a_wavelet_prior_gives_independent_laplace_coefficients():
     import jaxwavelets
 
