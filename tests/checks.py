@@ -1,6 +1,10 @@
 """Statistical assertions. Each allows 4.5 standard errors, which a correct sampler exceeds once in 150,000."""
 
+import contextlib
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -85,3 +89,27 @@ def assert_trees_equal(a, b):
     assert jax.tree.structure(a) == jax.tree.structure(b)
     for left, right in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
         np.testing.assert_array_equal(left, right, strict=True)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gathers an entry for each program that is compiled, or fetched from the disk."""
+    found = []
+
+    def note(event, duration, **details):
+        if event.endswith("backend_compile_duration") and found is not None:
+            found.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield found
+    found = None
+
+
+def run_script(script, timeout=240, **environment):
+    """In a process of its own, for what depends on a fresh one or may hang."""
+    command, root = [sys.executable, "-c", script], Path(__file__).parents[1]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, env=os.environ | environment, cwd=root
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,10 +1,7 @@
 """Tables and sparse matrices that keep their own meaning, and also combine with JAX arrays."""
 
-import copy
-import functools
 import operator
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,103 +9,132 @@ import numpy as np
 
 from bregman_jax._core.conversion import is_sparse, is_table, library_of
 
-_OPERATORS = ("add", "sub", "mul", "truediv", "pow", "matmul", "lt", "le", "gt", "ge")
-_REDUCTIONS = ("mean", "sum", "prod", "min", "max", "cumsum", "std", "var")
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
+_LOGIC = ("and", "or", "xor", "lt", "le", "gt", "ge", "eq", "ne")
+_BY_COLUMN = ("mean", "sum", "prod", "min", "max", "cumsum", "std", "var")
 
 
-def _binary_methods(base: type, names: tuple[str, ...], combine: Callable[..., Any]) -> dict[str, Any]:
-    """Operators that leave a JAX operand to `combine(operator, left, right)`, and any other to the base class."""
-
-    def method(name: str, is_reflected: bool) -> Callable[[Any, Any], Any]:
-        def apply(self: Any, other: Any) -> Any:
-            if not isinstance(other, jax.Array):
-                return getattr(base, f"__{'r' * is_reflected}{name}__")(self, other)
-            return combine(getattr(operator, name), *((other, self) if is_reflected else (self, other)))
-
-        return apply
-
-    methods = {f"__{name}__": method(name, False) for name in names}
-    methods |= {f"__r{name}__": method(name, True) for name in names if hasattr(base, f"__r{name}__")}
-    return methods | {"dot": lambda self, other: self @ other}
+def carried(value: Any, uses: set[str]) -> Any:
+    """A stand-in if it is a container. `uses` gathers what the function has done with its tables."""
+    return _Sparse(value, uses) if is_sparse(value) else _Table(value, uses) if is_table(value) else value
 
 
-def _in_common_dtype(operation: Callable[..., Any], left: Any, right: Any) -> Any:
-    array = left if isinstance(left, jax.Array) else right
-    dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else None
-    return operation(*(side if side is array else jnp.asarray(side.to_numpy(), dtype) for side in (left, right)))
+def _bare(tree: Any) -> Any:
+    return jax.tree.map(
+        lambda x: x._inner if isinstance(x, _Container) else x, tree, is_leaf=lambda x: isinstance(x, _Container)
+    )
 
 
-def _pandas_with_jax(table: Any, unlike_numpy: list[str]) -> Any:
-    import pandas as pd
+class _Container:
+    """Passes everything on to the user's object, but for arithmetic with a JAX array."""
 
-    def recording(base: Any, name: str) -> Callable[..., Any]:
-        def reduce(self: Any, *args: Any, **options: Any) -> Any:
-            is_by_column = self.ndim == 2 and not args and "axis" not in options
-            if is_by_column or (name in ("std", "var") and "ddof" not in options):
-                unlike_numpy.append(name)
-            return getattr(base, name)(self, *args, **options)
+    __pandas_priority__ = 10_000  # or pandas would ignore the labels of a right operand
+
+    def __init__(self, inner: Any, uses: set[str]) -> None:
+        self._inner, self._uses = inner, uses
+
+    __class__ = property(lambda self: type(self._inner))  # type: ignore[assignment]
+
+    def _call(self, method: Any, *args: Any, **options: Any) -> Any:
+        return carried(method(*_bare(args), **_bare(options)), self._uses)
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._inner, name)
+        is_method = hasattr(found, "__self__")
+        return (
+            (lambda *args, **options: self._call(found, *args, **options)) if is_method else carried(found, self._uses)
+        )
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:
+        return self._call(getattr(ufunc, method), *args, **options)
+
+    def dot(self, other: Any) -> Any:
+        return operator.matmul(self, other)
+
+
+def _binary(name: str, is_reflected: bool) -> Any:
+    def method(self: Any, other: Any) -> Any:
+        operation, this = getattr(operator, f"__{name}__"), self
+        if isinstance(other, jax.Array):
+            operation, this = self._for_jax(operation, other)
+        return self._call(operation, *((other, this) if is_reflected else (this, other)))
+
+    return method
+
+
+for _name in _ARITHMETIC + _LOGIC:
+    setattr(_Container, f"__{_name}__", _binary(_name, False))
+    setattr(_Container, f"__r{_name}__", _binary(_name, True))
+for _name in ["neg", "pos", "abs", "invert", "len", "iter", "contains", "repr", "getitem", "setitem"]:
+    setattr(
+        _Container, f"__{_name}__", lambda self, *args, n=f"__{_name}__": self._call(getattr(self._inner, n), *args)
+    )
+
+
+def _inexact(array: jax.Array) -> Any:
+    return array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else None
+
+
+class _Sparse(_Container):
+    def _for_jax(self, operation: Any, other: jax.Array) -> tuple[Any, Any]:
+        from jax.experimental.sparse import BCOO
+        from scipy.sparse import spmatrix
+
+        # For the older matrix classes, * is the matrix product.
+        if other.ndim == 0 or operation not in (operator.matmul, isinstance(self._inner, spmatrix) and operator.mul):
+            raise TypeError("A sparse matrix can only multiply a JAX vector or matrix. Scale the product: a * (X @ w).")
+        entries = self._inner.tocoo()
+        indices = jnp.asarray(np.column_stack([entries.row, entries.col]), np.int32)
+        return operator.matmul, BCOO((jnp.asarray(entries.data, _inexact(other)), indices), shape=entries.shape)
+
+
+class _Table(_Container):
+    """What the table itself cannot do, such as `table[:, 0]` or `jnp.log(table)`, is done to its array."""
+
+    def _record(self, use: str) -> None:
+        self._uses.add(use)
+        if "array" in self._uses and len(self._uses) > 1:
+            raise TypeError(
+                f"The function treats its pandas data as an array, but also calls .{min(self._uses - {'array'})}(), "
+                "which means something else for an array. Convert the data with .to_numpy()."
+            )
+
+    def _for_jax(self, operation: Any, other: jax.Array) -> tuple[Any, Any]:
+        return operation, jnp.asarray(np.asarray(self._inner), _inexact(other))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self._inner, dtype)
+
+    def __jax_array__(self) -> jax.Array:
+        return jnp.asarray(np.asarray(self._inner))
+
+    def __getitem__(self, index: Any) -> Any:
+        try:
+            return self._call(operator.getitem, self._inner, index)
+        except Exception:  # each library has its own way of refusing an array's index
+            if isinstance(index, str):
+                raise
+            self._record("array")
+            return self.__jax_array__()[index]
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and not hasattr(self._inner, name) and hasattr(np.ndarray, name):
+            self._record("array")
+            return getattr(self.__jax_array__(), name)
+        if name not in _BY_COLUMN or library_of(self._inner) != "pandas":
+            return super().__getattr__(name)
+
+        def reduce(*args: Any, **options: Any) -> Any:
+            if (self.ndim == 2 and not args and "axis" not in options) or (
+                name in ("std", "var") and "ddof" not in options
+            ):
+                self._record(name)
+            return self._call(getattr(self._inner, name), *args, **options)
 
         return reduce
 
-    def subclass(base: type, **constructors: Any) -> type:
-        methods = _binary_methods(base, _OPERATORS, _in_common_dtype) | {n: recording(base, n) for n in _REDUCTIONS}
-        methods |= {name: property(constructor) for name, constructor in constructors.items()}
-        return type(base.__name__, (base,), methods | {"__jax_array__": lambda self: jnp.asarray(self.to_numpy())})
 
-    series: type = subclass(pd.Series, _constructor=lambda _: series, _constructor_expanddim=lambda _: frame)
-    frame: type = subclass(pd.DataFrame, _constructor=lambda _: frame, _constructor_sliced=lambda _: series)
-    return {pd.Series: series, pd.DataFrame: frame}.get(type(table), lambda other: other)(table)
-
-
-def _sparse_product(operation: Callable[..., Any], left: Any, right: Any) -> jax.Array:
-    from jax.experimental.sparse import BCOO
-
-    array, matrix = (left, right) if isinstance(left, jax.Array) else (right, left)
-    if array.ndim == 0:
-        raise TypeError("A sparse matrix cannot be scaled by a JAX scalar. Scale the product instead: a * (X @ w).")
-    entries, dtype = matrix.tocoo(), array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else None
-    indices = jnp.asarray(np.column_stack([entries.row, entries.col]), np.int32)
-    converted = BCOO((jnp.asarray(entries.data, dtype), indices), shape=matrix.shape)
-    return array @ converted if array is left else converted @ array
-
-
-@functools.cache
-def _sparse_subclass(base: Any) -> type:
-    from scipy.sparse import spmatrix
-
-    def keeping_the_subclass(name: str) -> Callable[..., Any]:
-        return lambda self, *args, **options: _sparse_with_jax(getattr(base, name)(self, *args, **options))
-
-    # For the older matrix classes, * is the matrix product.
-    methods = _binary_methods(base, ("matmul", "mul") if issubclass(base, spmatrix) else ("matmul",), _sparse_product)
-    methods |= {name: keeping_the_subclass(name) for name in ("transpose", "tocsr", "tocsc")}
-    return type(base.__name__, (base,), methods)
-
-
-def _sparse_with_jax(matrix: Any) -> Any:
-    if is_sparse(matrix):
-        matrix = copy.copy(matrix)
-        matrix.__class__ = _sparse_subclass(matrix.__class__)
-    return matrix
-
-
-def call_with_containers(call: Callable[[list[Any]], Any], leaves: list[Any], name: str) -> Any:
-    """Return `call(leaves)`. A function that can use its tables only as arrays is given arrays."""
-    leaves = [_sparse_with_jax(leaf) for leaf in leaves]
-    if not any(map(is_table, leaves)):
-        return call(leaves)
-    unlike_numpy: list[str] = []
-    try:
-        is_pandas = [is_table(leaf) and library_of(leaf) == "pandas" for leaf in leaves]
-        return call(
-            [_pandas_with_jax(x, unlike_numpy) if flag else x for x, flag in zip(leaves, is_pandas, strict=True)]
-        )
-    except Exception as error:  # each library has its own way of refusing array syntax
-        if unlike_numpy:
-            raise TypeError(
-                f"{name} fails on its pandas data, and cannot be given arrays instead, since it calls "
-                f".{unlike_numpy[0]}(), which means something else for them. Convert the data with .to_numpy()."
-            ) from error
-        arrays = [np.asarray(leaf) if is_table(leaf) else None for leaf in leaves]
-        is_numeric = [array is not None and array.dtype.kind in "biufc" for array in arrays]
-        return call([jnp.asarray(a) if flag else x for x, a, flag in zip(leaves, arrays, is_numeric, strict=True)])
+# JAX's own functions flatten their arguments, and so get the array.
+jax.tree_util.register_pytree_node(
+    _Table, lambda table: ([cast(Any, np.asarray(table))], None), lambda _, arrays: arrays[0]
+)

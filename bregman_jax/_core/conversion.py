@@ -61,6 +61,17 @@ def to_numpy(value: Any, name: str) -> np.ndarray:
     return labelled(array, labels_of(value), name)
 
 
+def check_integers(array: np.ndarray, name: str) -> None:
+    """JAX would silently wrap those that its integers cannot hold."""
+    if array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < limits.min or array.max() > limits.max:
+            raise ValueError(
+                f"{name} holds integers beyond {limits.dtype}. Subtract an offset or convert them to floats first. "
+                f"{USE_FLOAT64}"
+            )
+
+
 def as_traced_data(leaf: Any, name: str) -> Any:
     """The array that stands for a leaf of a user's function; None if the leaf is passed on untouched."""
     if isinstance(leaf, jax.Array):
@@ -70,9 +81,6 @@ def as_traced_data(leaf: Any, name: str) -> Any:
     if is_table(leaf) or not (is_array or isinstance(leaf, float)):
         return None
     array = np.asarray(leaf)
-    if array.dtype.kind in "iu" and array.size:
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-        if array.min() < limits.min or array.max() > limits.max:
-            raise ValueError(f"{name} holds integers beyond {limits.dtype}. Subtract an offset first. {USE_FLOAT64}")
+    check_integers(array, name)
     # A new view, since JAX would take an array that was edited in place for the one it has seen.
     return array.view() if array.dtype.kind in "biufc" else None

@@ -1,27 +1,33 @@
-"""Users' callables as pytrees, so that the arrays they carry are traced and the rest is a cache key."""
+"""Users' callables as pytrees. Before our compiled code gets one, it is traced, and its trace takes its place."""
 
+import contextlib
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.captured import Captured
-from bregman_jax._core.containers import call_with_containers
+from bregman_jax._core.containers import carried
 from bregman_jax._core.conversion import as_traced_data, is_table
-from bregman_jax._core.inputs import PyTree, is_concrete
-from bregman_jax._core.labels import check_axis_labels, labels_of
+from bregman_jax._core.graphs import checksum
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.labels import check_axis_labels, row_labels
 from bregman_jax._core.linalg import full_precision
+from bregman_jax._core.programs import Program
+from bregman_jax._core.tracing import NEEDS_VALUES, is_staging
+from bregman_jax._core.trees import outline, same_layout
 
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+_IS_READING = ContextVar("is_reading", default=False)
+_STAGED: dict[int, tuple[int, list[tuple[PyTree, Any]]]] = {}
+"""For each callable that a user's own `jit` has traced: its version, and what it computed for which arguments."""
+_versions = itertools.count(1)
 
 
 class _Constant:
@@ -69,14 +75,27 @@ def _joined(data: Any, constant: Any) -> Any:
     return data if constant is None else constant.value
 
 
+def _call(structure: Any, constants: tuple[Any, ...], data: tuple[Any, ...], *arguments: PyTree) -> PyTree:
+    """The user's callable on these arguments, with its floating data in their dtype."""
+    dtypes = (leaf.dtype for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype"))
+    dtype, uses = next((each for each in dtypes if jnp.issubdtype(each, np.floating)), None), set[str]()
+    data = jax.tree.map(lambda x: jnp.asarray(x, dtype if jnp.issubdtype(x.dtype, np.floating) else None), data)
+    leaves = (_joined(*pair) for pair in zip(data, constants, strict=True))
+    with full_precision():
+        return structure.unflatten([carried(leaf, uses) for leaf in leaves])(*arguments)
+
+
 class Function(eqx.Module):
     """A plain function, a `jax.tree_util.Partial` or a callable Equinox module."""
 
     data: tuple[Any, ...]
     constants: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
-    captured: Captured = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    is_recorded: bool = eqx.field(static=True)
+    """Whether its static parts already tell all that it computes, as those of a `Program` do."""
+    version: int = eqx.field(static=True)
+    """A user's own `jit` knows the callable by its identity. This tells it when the callable computes something new."""
 
     def __init__(self, fn: Callable[..., Any], name: str) -> None:
         if not callable(fn):
@@ -87,42 +106,64 @@ class Function(eqx.Module):
         is_setting = [_is_layer(part) and type(leaf) is float for part in parts for leaf in jax.tree.leaves(part)]
         pairs = [_split(leaf, flag, name) for leaf, flag in zip(leaves, is_setting, strict=True)]
         self.data, self.constants = tuple(data for data, _ in pairs), tuple(constant for _, constant in pairs)
-        rows = {f"table {n + 1} of {name}": (*labels_of(t), None)[0] for n, t in enumerate(filter(is_table, leaves))}
-        check_axis_labels(rows, only_order=True)
-        self.name, self.captured = name, Captured(self._code())
+        if len(tables := list(filter(is_table, leaves))) > 1:
+            check_axis_labels(
+                {f"table {n + 1} of {name}": row_labels(t) for n, t in enumerate(tables)}, only_order=True
+            )
+        self.name, self.is_recorded = name, getattr(type(fn), "is_recorded", False)
+        version, seen = _STAGED.get(self._identity(), (0, []))
+        if any(before is None or self._fingerprint(inputs) != before for inputs, before in seen):
+            version, _ = _STAGED[self._identity()] = next(_versions), []
+        self.version = version
 
-    def _code(self) -> tuple[Any, ...]:
-        """Everything but the traced data."""
-        found, nodes = [c.value for c in self.constants if isinstance(c, _Constant)], [self.structure]
+    def _identity(self) -> int:
+        """Only a hash, so that nothing is kept alive. Two callables that share one merely compile more often."""
+        nodes, parts = [self.structure], []
         for node in nodes:
             nodes += node.children()
-            kind, fixed = node.node_data() or (None, None)
-            found += [] if kind in (None, dict, list, tuple, type(None), Function) else [kind, fixed]
-        return tuple(found)
+            parts += [
+                part for part in node.node_data() or () if isinstance(part, Hashable) and not isinstance(part, tuple)
+            ]
+        return hash((self.constants, *map(_Constant, parts)))
 
-    def leaves(self) -> list[Any]:
-        """Those of the user's callable."""
-        return [_joined(data, constant) for data, constant in zip(self.data, self.constants, strict=True)]
+    def _program(self, inputs: PyTree, is_differentiated: bool) -> Program:
+        """`inputs` are the data and the arguments."""
+        token, source = _IS_READING.set(True), functools.partial(_call, self.structure, self.constants)
+        try:
+            return Program(source, *inputs, name=self.name, is_differentiated=is_differentiated)
+        except NEEDS_VALUES as error:
+            if jax.tree.leaves(self.data):
+                error.add_note(
+                    f"The arrays and floats that {self.name} carries are traced. If it needs the values of "
+                    "one, as np.log and `if` do, pass that one with functools.partial or in a closure."
+                )
+            raise
+        finally:
+            _IS_READING.reset(token)
+
+    def _fingerprint(self, inputs: PyTree) -> Any:
+        """None if it cannot be known, as when the callable encloses a traced value."""
+        with contextlib.suppress(Exception):  # a call with these inputs will say what is wrong
+            program = self._program(inputs, is_differentiated=False)
+            return hash(program.recording), [checksum(array) for array in program.constants]
+
+    def _note_staging(self, arguments: PyTree) -> None:
+        if not (self.is_recorded or _IS_READING.get()) and is_staging():
+            version, seen = _STAGED.setdefault(self._identity(), (self.version, []))
+            inputs = outline((self.data, *arguments))
+            found = self._fingerprint(inputs)
+            if version == self.version and not any(found == before and same_layout(inputs, x) for x, before in seen):
+                seen.append((inputs, found))
 
     def unwrapped(self) -> Any:
         """The user's callable."""
-        return self.structure.unflatten(self.leaves())
+        return self.structure.unflatten([_joined(*pair) for pair in zip(self.data, self.constants, strict=True)])
 
-    def __call__(self, *args: Any) -> Any:
-        with full_precision(), self.captured.watching(self._code()):
-            try:
-                return call_with_containers(lambda x: self.structure.unflatten(x)(*args), self.leaves(), self.name)
-            except _NEEDS_VALUES as error:
-                if jax.tree.leaves(self.data):
-                    error.add_note(
-                        f"The arrays and floats that {self.name} carries are traced. If it needs the values of "
-                        "one, as np.log and `if` do, pass that one with functools.partial or in a closure."
-                    )
-                raise
-
-    def in_dtype(self, dtype: Any) -> "Function":
-        """The same function with its floating data in `dtype`."""
-        return jax.tree.map(lambda x: jnp.asarray(x, dtype if jnp.issubdtype(x.dtype, np.floating) else None), self)
+    def __call__(self, *arguments: Any) -> Any:
+        if self.is_recorded:
+            return self.unwrapped()(*arguments)
+        self._note_staging(arguments)
+        return _call(self.structure, self.constants, self.data, *arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Function, (self.unwrapped(), self.name)
@@ -135,27 +176,68 @@ def is_function(node: Any) -> bool:
     return isinstance(node, Function)
 
 
-def encloses_tracers(tree: PyTree) -> bool:
-    """Whether a function in the tree reads a traced value that is not one of its leaves."""
-    functions = filter(is_function, jax.tree.leaves(tree, is_leaf=is_function))
-    return any(fn.captured.has_tracers or encloses_tracers(fn.unwrapped()) for fn in functions)
+class _Traces(eqx.Module):
+    """What a callable computes, for each kind of argument that it will get."""
+
+    is_recorded: ClassVar[bool] = True
+
+    data: tuple[Any, ...]
+    programs: tuple[Program, ...]
+    index: int | None = eqx.field(static=True)
+    """Its place with the `Reader` that made it."""
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        for program in self.programs:
+            if same_layout(program.recording.arguments[1:], outline(arguments)):
+                return program.evaluate(self.data, *arguments)
+        expected = self.programs[0].recording.arguments[1:]
+        raise ValueError(f"The function was traced for the arguments {expected}; got {outline(arguments)}.")
 
 
-def is_traced(tree: PyTree) -> bool:
-    """Whether the tree holds a traced value, or a function in it encloses one."""
-    return not is_concrete(tree) or encloses_tracers(tree)
+class Reader:
+    """Traces users' functions for one call of ours."""
+
+    def __init__(self) -> None:
+        self._found: dict[int, tuple[Function, list[Program]]] = {}
+
+    def __call__(self, fn: Function, *arguments: PyTree, is_differentiated: bool = False) -> None:
+        """Trace it for arguments like these."""
+        programs = [] if fn.is_recorded else self._found.setdefault(id(fn), (fn, []))[1]
+        is_known = any(same_layout(each.recording.arguments[1:], outline(arguments)) for each in programs)
+        if not (fn.is_recorded or is_known):
+            fn._note_staging(arguments)
+            programs.append(fn._program((fn.data, *arguments), is_differentiated))
+
+    def constants(self) -> list[Any]:
+        """The arrays that the functions turned out to read."""
+        return [program.constants for _, programs in self._found.values() for program in programs]
+
+    def traced(self, tree: PyTree) -> PyTree:
+        """The tree with the traces in place of the functions. It compiles alike wherever they compute alike."""
+
+        def trace(node: Any) -> Any:
+            if not is_function(node) or node.is_recorded:
+                return node
+            if id(node) not in self._found:  # a user's own class holds it
+                return Function(node.unwrapped(), node.name)
+            index, programs = list(self._found).index(id(node)), self._found[id(node)][1]
+            return Function(_Traces(node.data, tuple(programs), index), node.name)
+
+        return jax.tree.map(trace, tree, is_leaf=is_function) if has_unread_functions(tree) else tree
+
+    def restored(self, tree: PyTree) -> PyTree:
+        """The inverse, for what goes back to the user. A function that encloses a traced value stays a trace."""
+
+        def original(node: Any) -> Any:
+            traces = node.unwrapped() if is_function(node) and node.is_recorded else None
+            if not isinstance(traces, _Traces) or traces.index is None:
+                return node
+            fn, programs = list(self._found.values())[traces.index]
+            is_lost = any(program.recording.source is None for program in programs)
+            return Function(dataclasses.replace(traces, index=None), node.name) if is_lost else fn
+
+        return jax.tree.map(original, tree, is_leaf=is_function) if self._found else tree
 
 
-def up_to_date(tree: PyTree) -> PyTree:
-    """The tree, with each function marked as new if a value that it reads has changed since it was wrapped."""
-
-    def renewed(node: Any) -> Any:
-        if not is_function(node):
-            return node
-        fn = node.unwrapped()
-        current = up_to_date(fn)
-        return node if current is fn and node.captured.still_holds(node._code()) else Function(current, node.name)
-
-    leaves, structure = jax.tree.flatten(tree, is_leaf=is_function)
-    new = [renewed(leaf) for leaf in leaves]
-    return tree if all(a is b for a, b in zip(new, leaves, strict=True)) else jax.tree.unflatten(structure, new)
+def has_unread_functions(tree: PyTree) -> bool:
+    return any(is_function(node) and not node.is_recorded for node in jax.tree.leaves(tree, is_leaf=is_function))

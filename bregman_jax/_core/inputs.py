@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.conversion import refuse_mask, to_numpy
-from bregman_jax._core.labels import check_axis_labels, check_labels, labelled, labels_of
+from bregman_jax._core.labels import check_axis_labels, check_labels, labelled, labels_of, row_labels
 
 # Host values stay NumPy float64, so that building an object compiles nothing and loses no digits.
 Parameter = Any
@@ -84,7 +84,7 @@ def as_rows(matrix: Any, vector: Any, matrix_name: str, vector_name: str) -> tup
     matrix = as_parameter(matrix, matrix_name, ndim=2)
     sides = as_sides(vector, matrix.shape, matrix_name, vector_name)
     rows, columns = labels_of(matrix) or (None, None)
-    check_axis_labels({f"the rows of {matrix_name}": rows, vector_name: (*labels_of(vector), None)[0]})
+    check_axis_labels({f"the rows of {matrix_name}": rows, vector_name: row_labels(vector)})
     return labelled(matrix, (columns,), matrix_name) if is_concrete(matrix) else matrix, sides
 
 
@@ -155,8 +155,8 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
             "and rebuild z = x[..., 0] + 1j * x[..., 1] in potential_fn. GroupL1(weight) is then weight · Σ|z|."
         )
     arrays = [leaf if isinstance(leaf, jax.Array) else to_numpy(leaf, name) for leaf in leaves]
-    if any(array.size == 0 for array in arrays):
-        raise ValueError(f"{name} contains an empty array.")
+    if all(array.size == 0 for array in arrays):
+        raise ValueError(f"{name} is empty, so there is nothing to sample.")
     declared: list[Any] = [
         jax.dtypes.canonicalize_dtype(array.dtype)
         for leaf, array in zip(leaves, arrays, strict=True)

@@ -32,6 +32,11 @@ def labels_of(value: Any) -> tuple[Labels, ...]:
     return ()
 
 
+def row_labels(value: Any) -> Labels:
+    """Those of the first axis."""
+    return (*labels_of(value), None)[0]
+
+
 def labelled(array: np.ndarray, labels: tuple[Labels, ...], name: str) -> np.ndarray:
     """The array with these labels, which belong to its last axes."""
     if not any(labels):

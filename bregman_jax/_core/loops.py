@@ -62,23 +62,3 @@ def batch_maximum(value: jax.Array) -> jax.Array:
 @batch_maximum.def_vmap
 def _batch_maximum_rule(size: int, is_batched: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
     return batch_maximum(jnp.max(values, axis=0) if is_batched[0] else values), False
-
-
-def one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """The function of arrays, such that on a CPU `vmap` loops over it.
-
-    A batched factorisation there waits for the thread pool that it runs on, and two at once can wait for ever.
-    """
-    wrapped = jax.custom_batching.custom_vmap(fn)
-
-    @wrapped.def_vmap
-    def rule(size: int, is_batched: list[bool], *arrays: jax.Array) -> tuple[PyTree, PyTree]:
-        rows = [
-            x if flag else jnp.broadcast_to(x, (size, *x.shape)) for x, flag in zip(arrays, is_batched, strict=True)
-        ]
-        outputs = jax.lax.platform_dependent(
-            *rows, cpu=lambda *rows: jax.lax.map(lambda row: wrapped(*row), rows), default=jax.vmap(fn)
-        )
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return wrapped

@@ -1,10 +1,7 @@
-"""How much memory there is, and freeing what JAX holds."""
+"""How much memory there is."""
 
-import gc
 import os
 from pathlib import Path
-
-import jax
 
 
 def memory_bytes() -> float:
@@ -24,9 +21,3 @@ def memory_mappings() -> tuple[int, float]:
         return Path("/proc/self/maps").read_bytes().count(b"\n"), int(Path("/proc/sys/vm/max_map_count").read_text())
     except (OSError, ValueError):
         return 0, float("inf")
-
-
-def forget_compiled_code() -> None:
-    """Empty JAX's caches, and free what only they held."""
-    jax.clear_caches()
-    gc.collect()

@@ -1,109 +1,159 @@
 """A function recorded once, as it is now, with every array that it read lifted out as a leaf."""
 
-import hashlib
-import re
-import uuid
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.captured import Captured, Opaque
+from bregman_jax._core.graphs import evaluate, graph_of, split_by_need
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
-from bregman_jax._core.linalg import full_precision
-from bregman_jax._core.trees import dtype_of, shaped_like
+from bregman_jax._core.logaddexp import cheaper_logaddexp
+from bregman_jax._core.tracing import has_foreign_rules, trace_now
+from bregman_jax._core.trees import dtype_of, outline
 
 
-def _cast(values: list[Any], like: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
-    return [jnp.asarray(value, wanted.dtype) for value, wanted in zip(values, like, strict=True)]
+def _with_pull_back(source: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+    """The last argument is a cotangent, or None for 1. The derivative is in the argument before it."""
+    *others, position, cotangent = arguments
+    output, pull_back = jax.vjp(functools.partial(source, *others), position)
+    return output, pull_back(jnp.ones_like(output) if cotangent is None else cotangent)[0]
 
 
-def _outline(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(
-            leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
-        ),
-        tree,
-    )
+class Recording:
+    """The operations of a function. Two recordings are equal if they would compile to the same code.
 
+    A custom derivative is Python code, which may read anything, and may not outlive the trace that met it. Where
+    there is one, JAX's own derivative of the source is recorded too.
+    """
 
-def _trace(source: Callable[[PyTree], PyTree], position: PyTree) -> Any:
-    with full_precision(), Captured((source,)).watching((source,)):
-        # A new wrapper, or JAX would hand back an earlier trace of `source`.
-        return jax.make_jaxpr(lambda x: source(x), return_shape=True)(position)
+    def __init__(self, source: Callable[..., PyTree], arguments: PyTree, name: str, is_differentiated: bool) -> None:
+        self._recipe = self.arguments, *_ = outline(arguments), name, is_differentiated
+        self._traced: Any = source
+        self._inputs = self.arguments
+        self.graph, self._slots = trace_now(source, self._inputs, name)
+        self.output = outline(jax.tree.map(lambda slot: slot.aval, self._slots))
+        is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self.output))
+        self.is_scalar = getattr(self.output, "shape", None) == ()
+        self.has_derivative = is_differentiated and is_real and has_foreign_rules(self.graph)
+        if self.has_derivative:
+            self._traced = functools.partial(_with_pull_back, source)
+            self._inputs += (None if self.is_scalar else self.output,)
+            self.graph, self._slots = trace_now(self._traced, self._inputs, name)
+        self.source: Any = source
+        if not is_concrete(list(self.graph.constants.values())) and not jax.sharding.get_abstract_mesh().manual_axes:
+            self.source = self._traced = None  # a traced value must not outlive its transformation
+        self._key = self.graph.key(), jax.tree.structure((self._inputs, self._slots))
+        self._hash = hash(self._key)
 
+    def take_constants(self) -> list[Any]:
+        """Copies of them. The recording keeps none, since it lives on in JAX's caches."""
+        found, self.graph.constants = self.graph.constants, dict.fromkeys(self.graph.constants)
+        return [x if isinstance(x, jax.Array) else np.array(x) for x in found.values()]
 
-class Recording(Opaque):
-    """The operations of a function. Two recordings are equal if they would compile to the same code."""
+    def evaluate(self, constants: list[Any], inputs: PyTree, part: int | None = None) -> PyTree:
+        """With a derivative, the result is a pair, of which only one `part` may be wanted."""
 
-    def __init__(self, source: Callable[[PyTree], PyTree], position: PyTree) -> None:
-        self.position = _outline(position)
-        closed, output = _trace(source, self.position)
-        # A traced value must not outlive its transformation.
-        self.source = source if is_concrete(closed.consts) else None
-        # Newer jaxprs hold their constants, which would keep tracers and stale copies of edited data alive.
-        self._jaxpr, self._output = closed.jaxpr.replace(constvars=closed.jaxpr.constvars), jax.tree.structure(output)
-        self.constants = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
-        self._constant_types = _outline(self.constants)
-        # Unlike the jaxpr's text, the lowered derivative shows inner constants and custom rules.
-        is_scalar = getattr(output, "shape", None) == ()
-        code = jax.value_and_grad(self.evaluate, argnums=1) if is_scalar else self.evaluate
-        lowered = jax.jit(lambda *inputs: code(*inputs), keep_unused=True).lower(self._constant_types, self.position)
-        text = lowered.as_text()
-        # The text only numbers a host callback, so two that differ would look alike.
-        text += uuid.uuid4().hex if re.search(r"python_\w*callback", text) else ""
-        self._digest = hashlib.sha256(f"{text}{self.position}{self._output}".encode()).digest()
+        def run(graph: Any, slots: PyTree) -> PyTree:
+            wanted, pairs = (
+                slots if part is None else slots[part],
+                zip([*graph.constants, *graph.inputs], arrays, strict=True),
+            )
+            values = {slot: jnp.asarray(x, slot.aval.dtype) for slot, x in pairs}
+            return evaluate(split_by_need(graph.operations, wanted)[0], wanted, values, cheaper_logaddexp)
 
-    def evaluate(self, constants: list[Any], position: PyTree) -> PyTree:
-        inputs = _cast(jax.tree.leaves(position), jax.tree.leaves(self.position))
-        constants = _cast(constants, self._constant_types)
+        arrays = [*constants, *jax.tree.leaves(inputs)]
         try:
-            outputs = jax.core.eval_jaxpr(self._jaxpr, constants, *inputs)
+            return run(self.graph, self._slots)
         except (TypeError, ValueError):
             if self.source is None or not jax.sharding.get_abstract_mesh().manual_axes:
                 raise
             # Under shard_map, operations must say where values come to differ between devices.
-            on_mesh = _trace(self.source, shaped_like(self.position, inputs))[0]
-            outputs = jax.core.eval_jaxpr(on_mesh.jaxpr, constants, *inputs)
-        return jax.tree.unflatten(self._output, outputs)
+            return run(
+                *graph_of(self._traced, *jax.tree.map(lambda x, s: jnp.asarray(x, s.dtype), inputs, self._inputs))
+            )
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recording) and self._digest == other._digest
+        return self is other or (isinstance(other, Recording) and self._key == other._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.source is None:
             raise TypeError(
                 "This function enclosed a traced value, so it cannot be pickled. Pass its data with Partial."
             )
-        return Recording, (self.source, self.position)
+        return Recording, (self.source, *self._recipe)
 
     def __deepcopy__(self, memo: Any) -> "Recording":
         return self
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _scalar(recording: Recording, constants: list[Any], arguments: PyTree) -> jax.Array:
+    return recording.evaluate(constants, (*arguments, None), 0)
+
+
+@functools.partial(_scalar.defjvp, symbolic_zeros=True)
+def _scalar_slope(recording: Recording, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    def is_moved(tangent: Any) -> bool:
+        return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+    if any(map(is_moved, jax.tree.leaves((tangents[0], tangents[1][:-1])))):  # only the position's was recorded
+        filled = jax.tree.map(lambda t: t if is_moved(t) else np.zeros(t.shape, t.dtype), tangents)
+        return jax.jvp(functools.partial(_scalar.fun, recording), primals, filled)
+    value, gradient = recording.evaluate(primals[0], (*primals[1], None))
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1][-1]), strict=True)
+    return value, sum(
+        (jnp.sum(slope * tangent) for slope, tangent in pairs if is_moved(tangent)), 0 * value.dtype.type(0)
+    )
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _vector(recording: Recording, constants: list[Any], arguments: PyTree) -> PyTree:
+    return recording.evaluate(constants, (*arguments, jax.tree.map(jnp.zeros_like, recording.output)), 0)
+
+
+def _vector_pull_back(recording: Recording, inputs: PyTree, cotangent: PyTree) -> PyTree:
+    constants, arguments = inputs
+    return None, (*(None for _ in arguments[:-1]), recording.evaluate(constants, (*arguments, cotangent), 1))
+
+
+_vector.defvjp(lambda recording, *inputs: (_vector.fun(recording, *inputs), inputs), _vector_pull_back)
+
+
 class Program(eqx.Module):
-    """A function of a position. Its source runs once, on its own objects; new arrays do not compile again."""
+    """A function whose last argument is a position. Its source has run, and new arrays do not compile again."""
+
+    is_recorded: ClassVar[bool] = True
 
     constants: list[Any]
     recording: Recording = eqx.field(static=True)
 
-    def __init__(self, source: Callable[[PyTree], PyTree], position: PyTree) -> None:
-        self.recording = Recording(source, position)
-        self.constants = vars(self.recording).pop("constants")
+    def __init__(
+        self, source: Callable[..., PyTree], *arguments: PyTree, name: str = "the model", is_differentiated: bool = True
+    ) -> None:
+        self.recording = Recording(source, arguments, name, is_differentiated)
+        self.constants = self.recording.take_constants()
+
+    def evaluate(self, *arguments: PyTree) -> PyTree:
+        """For arguments like those that it was recorded with."""
+        if not self.recording.has_derivative:
+            return self.recording.evaluate(self.constants, arguments)
+        return (_scalar if self.recording.is_scalar else _vector)(self.recording, self.constants, arguments)
 
     def __call__(self, position: PyTree) -> PyTree:
-        if isinstance(position, dict) and position.keys() > self.recording.position.keys():
-            position = {name: position[name] for name in self.recording.position}
+        (expected,) = self.recording.arguments
+        if isinstance(position, dict) and position.keys() > expected.keys():
+            position = {name: position[name] for name in expected}
         position = as_position(position)
-        if dtype_of(position).itemsize > dtype_of(self.recording.position).itemsize:
+        if dtype_of(position).itemsize > dtype_of(expected).itemsize:
             raise TypeError("The model was read in float32, but the position is float64. Enable float64 first.")
-        shapes, expected = (jax.tree.map(np.shape, tree) for tree in (position, self.recording.position))
-        if shapes != expected:
-            raise ValueError(f"The function takes a position of shapes {expected}; got {shapes}.")
-        return self.recording.evaluate(self.constants, position)
+        shapes, wanted = (jax.tree.map(np.shape, tree) for tree in (position, expected))
+        if shapes != wanted:
+            raise ValueError(f"The function takes a position of shapes {wanted}; got {shapes}.")
+        return self.evaluate(jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), position, expected))

@@ -84,10 +84,20 @@ def shapes_of_one_chain(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
 
 
+def outline(tree: PyTree) -> PyTree:
+    """The shapes and dtypes that JAX would give the leaves."""
+
+    def of_leaf(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.result_type(leaf)
+        return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
+
+    return jax.tree.map(of_leaf, tree)
+
+
 def same_layout(a: PyTree, b: PyTree) -> bool:
     """Whether two trees have the same structure, shapes and dtypes."""
-    first, second = (jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree) for tree in (a, b))
-    return bool(first == second)
+    first, second = ([(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)] for tree in (a, b))
+    return first == second and jax.tree.structure(a) == jax.tree.structure(b)  # type: ignore[operator]
 
 
 def flatten(tree: PyTree) -> Any:

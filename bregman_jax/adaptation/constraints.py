@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import array_module, is_concrete
-from bregman_jax._core.linalg import full_precision
 from bregman_jax._core.loops import varying_like, while_loop
-from bregman_jax._core.start_checks import check_ranges
 from bregman_jax.adaptation.mirror_maps import CircleFamily, MirrorFamily, SoftBoxFamily
+from bregman_jax.kernels.start_checks import check_ranges
 from bregman_jax.kernels.walls import Facets, Sphere, Walls
 from bregman_jax.mirrors import MirrorMap, SimplexEntropy
 from bregman_jax.mirrors._affine import AffineChart
@@ -72,7 +71,7 @@ def confine(constraints: list[Penalty], starts: Any, gradient: Gradient = None) 
         return Confinement(shape), Entry(starts)
     if isinstance(constraints[0], Support):
         chart = constraints[0].chart
-        return Confinement(chart.forward.recording.position.shape, chart), Entry(starts, is_bounded=True)
+        return Confinement(chart.forward.recording.arguments[0].shape, chart), Entry(starts, is_bounded=True)
     constraints = [constraint for constraint in constraints if not isinstance(constraint, Circle)]
     if not constraints:
         return Confinement(shape, family=CircleFamily()), Entry(starts, is_bounded=True)
@@ -83,7 +82,7 @@ def confine(constraints: list[Penalty], starts: Any, gradient: Gradient = None) 
     balls = [constraint for constraint in constraints if isinstance(constraint, Ball)]
     if len(balls) == len(constraints):
         return _in_balls(balls, starts)
-    with full_precision(), jax.numpy_rank_promotion("allow"):
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         return _in_polytope(constraints, balls, starts, gradient)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from bregman_jax._core.linalg import matmul
-from bregman_jax._core.loops import cond, fori_loop, one_at_a_time
+from bregman_jax._core.loops import cond, fori_loop
 from bregman_jax.adaptation.window import centered
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.waves import Grid, Waves
@@ -168,7 +168,6 @@ def _low_rank_root(rows: jax.Array, growth: float) -> tuple[jax.Array, jax.Array
     return matmul(basis, axes[:, kept]), lengths[kept]
 
 
-@one_at_a_time
 def _root_trace_of_inverse(matrix: jax.Array) -> jax.Array:
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return jnp.linalg.norm(solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True))
@@ -224,7 +223,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
         rank = min(RANK, size)
 
         def low_rank() -> tuple[jax.Array, ...]:
-            directions, lengths = jax.lax.map(one_at_a_time(lambda some: _low_rank_root(some, growth)), weighted)
+            directions, lengths = jax.lax.map(lambda some: _low_rank_root(some, growth), weighted)
             stretches = jnp.stack([1 / lengths, lengths], axis=1)[:, :, None] - 1
             white = unwhitened + matmul(matmul(unwhitened, directions[:, None]) * stretches, directions[:, None].mT)
             return white, directions[1], lengths[1] - 1
@@ -242,8 +241,7 @@ def update(choice: Choice, old: Metric, rows: jax.Array, num_distinct: jax.Array
 
         def full() -> tuple[jax.Array, jax.Array]:
             ridge = jnp.where(has_enough, 1e-5, 0.3).astype(rows.dtype)
-            fit_one = one_at_a_time(lambda some, ridge: _dense_root(some, ridge, growth))
-            root, inverse = jax.lax.map(lambda some: fit_one(some, ridge), weighted)
+            root, inverse = jax.lax.map(lambda some: _dense_root(some, ridge, growth), weighted)
             return matmul(unwhitened, jnp.stack([inverse.mT, root], axis=1)), root[1]
 
         is_ready.append(may_correlate & (has_enough | is_forced))

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.fourier import power
 from bregman_jax._core.trees import select
 from bregman_jax.adaptation import metric
 from bregman_jax.adaptation.metric import Choice, Fit, balanced
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.waves import Grid, Waves
+from bregman_jax.mirrors._fft import power
 
 
 def power_mean(values: jax.Array, order: int) -> jax.Array:

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from bregman_jax._core.fourier import MAX_AXES
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.trees import (
     dtype_of,
@@ -32,6 +31,7 @@ from bregman_jax.kernels.potential import Potential
 from bregman_jax.kernels.walls import Walls
 from bregman_jax.kernels.waves import Grid
 from bregman_jax.mirrors import MirrorMap
+from bregman_jax.mirrors._fft import MAX_AXES
 from bregman_jax.penalties import Penalty, Polytope
 from bregman_jax.penalties.base import Composition
 from bregman_jax.penalties.placement import separate

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import Parameter, PyTree, array_module, is_concrete
 from bregman_jax._core.loops import cond, fori_loop
 from bregman_jax._core.trees import dtype_of, for_each_leaf, shaped_like
@@ -22,6 +23,7 @@ from bregman_jax.kernels.walls import Sphere
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.mirrors._affine import AffineChart
 from bregman_jax.mirrors._soft_box import SoftBox
+from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties import Box, Penalty
 from bregman_jax.penalties.balls import Ball
 from bregman_jax.penalties.base import Bounds, Composition
@@ -46,6 +48,12 @@ class TunedHMC(MirrorHMC):
     """The paths in one step, if there are several."""
     funnel: Funnel | None = None
     """If it has a shift, a move along it goes before each path. It needs `num_transitions`."""
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        super().read(reader, position)
+        read_mirror(reader, self.funnel and self.funnel.geometry.mirror, position)
+        for constraint in self.constrained:
+            constraint.read(reader, position)
 
     def _rescaled(self, key: jax.Array, state: MetropolisState) -> MetropolisState:
         funnel, unmoved = self.funnel, state._replace(count=None)

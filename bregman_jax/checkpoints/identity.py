@@ -1,6 +1,8 @@
 """What makes two calls the same run, in terms that outlive a process and a JAX version."""
 
+import contextlib
 import dataclasses
+import re
 from typing import Any
 
 import equinox as eqx
@@ -9,16 +11,19 @@ import numpy as np
 
 from bregman_jax._core.functions import Function, is_function
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.sparse import SparseMatrix
+from bregman_jax.adaptation.tuned_kernel import TunedHMC
 from bregman_jax.checkpoints.names import KINDS, stored_path
+from bregman_jax.checkpoints.snapshot import pack_kernel
 from bregman_jax.checkpoints.store import Arrays, digest
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.kernels.facet_table import FacetTable
 from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.penalties.placement import model_labels
+from bregman_jax.penalties.sparse import SparseMatrix
 
 _NUM_PROBES = 16
 MODEL_TERMS = "sites in the penalty"
+TUNING = "tuning"
+_FROM_WARMUP = re.compile(r"tuning|initial position|first step|kernel/(?!potential|constrain)")
 STREAMS_QUANTILES = "streamed quantiles"
 _BEFORE_THEY_WERE_STORED = {STREAMS_QUANTILES: False, "exact": True}
 
@@ -31,7 +36,9 @@ def _numbers_in(fn: Any) -> list[np.ndarray]:
         elif isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             numbers.append(np.asarray(jax.random.key_data(leaf)))
         elif isinstance(leaf, float) or (hasattr(leaf, "__array__") and not callable(leaf)):
-            numbers += [np.asarray(leaf)] if np.asarray(leaf).dtype.kind in "biufc" else []
+            with contextlib.suppress(TypeError):  # a dataset of several arrays is left to `probe`
+                array = np.asarray(leaf)
+                numbers += [array] if array.dtype.kind in "biufc" else []
     return numbers
 
 
@@ -46,8 +53,10 @@ def _describe(node: Any, path: str) -> dict[str, Any]:
     """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
     if isinstance(node, Function):
         return _describe(_carried_by(node), path)
-    if isinstance(node, FacetTable):
-        return {}  # it follows from the walls and the metric
+    if isinstance(node, TunedHMC):
+        # Warm-up is chaotic, so the same script may tune differently. The checkpoint keeps the first tuning.
+        target = {f"{path}.{name}": getattr(node, name) for name in ("potential", "constraints", "constrained")}
+        return {path: type(node).__name__, TUNING: digest(pack_kernel(node))} | _describe_all(target)
     if isinstance(node, SparseMatrix):
         return _describe(node.to_scipy().toarray(), path)
     if isinstance(node, eqx.Module):
@@ -86,6 +95,8 @@ def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any
 def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     """Name the first stored fact that differs now. Facts that only a later release records are ignored."""
     implied = {name: value for name, value in _BEFORE_THEY_WERE_STORED.items() if name in current}
+    if TUNING in current and stored.get(TUNING) != current[TUNING]:
+        stored = {name: value for name, value in stored.items() if not _FROM_WARMUP.match(name)}
     for name, value in (implied | stored).items():
         now = current.get(name)
         # An estimated step size may differ in its last digits on another machine.
@@ -96,15 +107,11 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
     return None
 
 
-@jax.jit
-def _probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> dict[str, PyTree]:
-    return jax.vmap(kernel.probe)(positions) | {"statistics": statistics and jax.vmap(statistics)(positions)}
-
-
-def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> Arrays:
+def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> dict[str, jax.Array]:
     """What the user's functions return at the first chains' positions."""
-    parts = _probe(kernel, statistics, jax.tree.map(lambda leaf: leaf[:_NUM_PROBES], positions)).items()
-    return {f"probe/{name}[{n}]": np.asarray(x) for name, part in parts for n, x in enumerate(jax.tree.leaves(part))}
+    some = jax.tree.map(lambda leaf: leaf[:_NUM_PROBES], positions)
+    parts = jax.vmap(kernel.probe)(some) | {"statistics": statistics and jax.vmap(statistics)(some)}
+    return {f"probe/{name}[{n}]": x for name, part in parts.items() for n, x in enumerate(jax.tree.leaves(part))}
 
 
 def first_changed_probe(stored: Arrays, current: Arrays) -> str | None:

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from bregman_jax._core.functions import is_function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax.adaptation.target import Target
 from bregman_jax.adaptation.tuned_kernel import cast
 from bregman_jax.adaptation.warmup import Tuning
 from bregman_jax.checkpoints.names import FIELDS, pack, unpack
 from bregman_jax.checkpoints.store import Arrays
+from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.metric import Metric
 from bregman_jax.kernels.status import Status
 
@@ -62,3 +64,21 @@ def unpack_tuning(arrays: Arrays, target: Target, fresh: Tuning) -> tuple[Target
     rest = fresh._replace(metric=None)  # type: ignore[arg-type]
     tuning = unpack(pack(rest, "tuning") | arrays, rest, "tuning")._replace(metric=metric)
     return dataclasses.replace(target, confinements=confinements), cast(tuning, jax.tree.leaves(fresh.speed)[0].dtype)
+
+
+def _without_functions(kernel: Kernel) -> Kernel:
+    return jax.tree.map(lambda node: None if is_function(node) else node, kernel, is_leaf=is_function)
+
+
+def pack_kernel(kernel: Kernel) -> Arrays:
+    """Its numbers, but for the data of the user's functions."""
+    return pack(_without_functions(kernel), "kernel")
+
+
+def unpack_kernel(arrays: Arrays, like: Kernel) -> Kernel | None:
+    """None if the stored kernel had other parts than this one, or none was stored."""
+    stored = {name: array.shape for name, array in arrays.items() if name.startswith("kernel/")}
+    if stored != {name: array.shape for name, array in pack_kernel(like).items()}:
+        return None
+    numbers = iter(jax.tree.leaves(unpack(arrays, _without_functions(like), "kernel")))
+    return jax.tree.map(lambda node: node if is_function(node) else next(numbers), like, is_leaf=is_function)

@@ -1,12 +1,15 @@
 """Named arrays on disk: Orbax folders, and a manifest whose atomic replacement commits them."""
 
+import contextlib
 import glob
 import hashlib
 import json
+import logging
 import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +48,21 @@ def _flush(path: Path) -> None:
             os.close(descriptor)
 
 
+@contextlib.contextmanager
+def _leaving_logging_alone() -> Iterator[None]:
+    """Orbax logs through Abseil, which installs a root handler of its own if there is none."""
+    placeholder = logging.NullHandler()
+    logging.root.addHandler(placeholder)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(placeholder)
+
+
 class Store:
     """A checkpoint folder. Only what the manifest lists counts, so a torn write is invisible."""
 
+    @_leaving_logging_alone()
     def __init__(self, folder: Path) -> None:
         try:
             import orbax.checkpoint as ocp
@@ -98,6 +113,7 @@ class Store:
             raise self.damaged(f"{_MANIFEST} fails its checksum")
         return manifest
 
+    @_leaving_logging_alone()
     def write_arrays(self, arrays: Arrays) -> Entry:
         """Write a folder of arrays, and return the entry by which a manifest refers to it."""
         folder = self.folder / f"arrays-{uuid.uuid4().hex}"
@@ -109,6 +125,7 @@ class Store:
             _flush(path)
         return {"folder": folder.name, "layout": layout, "sha256": digest(arrays)}
 
+    @_leaving_logging_alone()
     def read_arrays(self, entry: Entry) -> Arrays:
         keys = [f"a{index}" for index, (_, _, shape) in enumerate(entry["layout"]) if 0 not in shape]
         try:

@@ -24,20 +24,14 @@ _TUNING = {
 }
 
 
-def has_tuned_kernel(manifest: dict[str, Any]) -> bool:
-    """Whether `run` was given a kernel from warm-up. The same call now gives another, on the same target."""
-    return isinstance(manifest["identity"].get("kernel.metric.scale"), str)
-
-
 def identity(manifest: dict[str, Any]) -> dict[str, Any]:
     """The facts that the call must still match."""
     facts = dict(manifest["identity"])
     facts["call"] = "run" if facts["call"] == ["kernel"] else "sample"
     if facts.pop("automatic num_warmup", False):
         facts["num_warmup"] = None
-    if has_tuned_kernel(manifest):
-        retuned = re.compile(r"kernel(?!\.potential)|initial position|first step")
-        facts = {name: value for name, value in facts.items() if not retuned.match(name)}
+    if isinstance(facts.get("kernel.metric.scale"), str):
+        facts["kernel"] = "TunedHMC"  # a kernel from warm-up had no class of its own
     return {stored_path(name): KINDS.get(v, v) if isinstance(v, str) else v for name, v in facts.items()}
 
 
@@ -46,7 +40,7 @@ def progress(manifest: dict[str, Any]) -> dict[str, Any]:
     counters = dict(manifest["progress"], warmup_from=manifest["identity"]["first step"])
     if manifest["identity"]["call"] != ["kernel"] and "sampling_from" not in counters:
         return counters | {"warmup_from": counters["next_step"], "restarts": True}
-    return counters | {"restarts": has_tuned_kernel(manifest)}
+    return counters
 
 
 def _with_refinements(arrays: Arrays, prefix: str) -> Arrays:

@@ -24,6 +24,8 @@ _SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
 _IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
 _NOISE = f" If potential_fn loses digits, as in factoring a nearly singular matrix, float32 is the cause. {USE_FLOAT64}"
 
+_MAX_NAMES = 5
+
 _TROUBLES = {
     Status.NON_FINITE: (
         "became non-finite (NaN or infinity)",
@@ -51,7 +53,7 @@ _TROUBLES = {
     ),
 }
 _SENTENCES = {
-    "ran off": "The chains ran off to {0:.1g} during warm-up. " + _IMPROPER,
+    "ran off": "The chains ran off to {0:.1g} during warm-up, along {furthest}. " + _IMPROPER,
     "unsettled": "The target's scale was still changing when warm-up ended; raise num_warmup. " + _IMPROPER,
     "cut short": (
         "Warm-up found steps so short that paths are cut at {0} of them, and the chains may hardly move. "
@@ -87,6 +89,14 @@ _SENTENCES = {
 }
 
 
+def _furthest(position: PyTree) -> str:
+    """The names of the coordinates that have gone about as far as any."""
+    sizes = np.nan_to_num(np.abs(flatten_chains(position)), nan=np.inf).max(axis=0)
+    names = np.array(coordinate_names(shapes_of_one_chain(position)))[sizes >= np.sqrt(sizes.max())]
+    more = f" and {len(names) - _MAX_NAMES} more" if len(names) > _MAX_NAMES else ""
+    return ", ".join(names[:_MAX_NAMES]) + more
+
+
 def sentences(findings: Findings, position: PyTree) -> list[str]:
     """One for each finding whose flag is set, with a remedy. `position` has a leading chain axis."""
     present = {name: [np.asarray(x)[()] for x in numbers] for name, (flag, *numbers) in findings.items() if flag}
@@ -97,6 +107,7 @@ def sentences(findings: Findings, position: PyTree) -> list[str]:
     words = {"dtype": dtype, "remedy": "Rescale the problem.", "noise": ""}
     words |= {"remedy": USE_FLOAT64, "noise": _NOISE} if dtype == np.float32 else {}
     words |= {"coordinate": names[present["disagreement"][1]]} if "disagreement" in present else {}
+    words |= {"furthest": _furthest(position)} if "ran off" in present else {}
     found = []
     for status, (event, remedy) in _TROUBLES.items():
         if status.name in present:

@@ -20,12 +20,14 @@ from bregman_jax.interop.numpyro_supports import (
     constraint_of,
     fails_by_rounding,
     kind_of_support,
+    pinned_where_observed,
     supports_within,
     with_validation,
 )
 from bregman_jax.interop.numpyro_transforms import Values, sites_behind, transformed
 from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.penalties import L1, Penalty
+from bregman_jax.penalties.circle import Circle
 
 _MAX_STARTS = 100
 
@@ -138,6 +140,12 @@ def _supports(call: Call, trace: Sites, moving: set[str], values: Values) -> dic
     for name in start.keys() - linked:
         is_native = kind_of_support(trace[name]["fn"]) is not None
         found[name] = constraint_of(trace[name]) if is_native else transformed(call, {name}, values)
+        # CircularReparam leaves a flat real site, on which the density is periodic.
+        if name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace:
+            found[name] = Circle()
+    for name in start:
+        if (observed := trace.get(name.removesuffix("_unobserved") + "_observed")) and name.endswith("_unobserved"):
+            found[name] = pinned_where_observed(trace[name], observed, is_moving=name in linked) or found[name]
     return found | ({min(moving): transformed(call, linked, values)} if moving else {})
 
 
@@ -180,7 +188,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     energy = Program(jax.tree_util.Partial(functools.partial(_potential, log_density), *call, priors), start)
     derived = None
     if any(site["type"] == "deterministic" for site in trace.values()):
-        derived = Program(functools.partial(_deterministic, call, discrete), start)
+        derived = Program(functools.partial(_deterministic, call, discrete), start, is_differentiated=False)
     penalty = _supports(call, trace, moving, start | discrete)
     penalty |= {name: prior + penalty[name] for name, prior in priors.items()}
     return Model(ModelPotential(energy, derived, dict(kinks)), penalty | kinks, start)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bregman_jax._core.inputs import is_concrete
+from bregman_jax._core.inputs import array_module, is_concrete
 from bregman_jax.penalties import Box, NonNegative, Penalty, Simplex
 from bregman_jax.penalties.circle import Circle
 
@@ -47,9 +47,16 @@ def fails_by_rounding(distribution: Any) -> bool:
     return is_delicate or (hasattr(distribution, "base_dist") and fails_by_rounding(distribution.base_dist))
 
 
+def _declines_validation(distribution: Any) -> bool:
+    """Whether the user gave it validate_args=False. A plate or a mask may have wrapped it since."""
+    is_wrapper = type(distribution).__name__ in ("ExpandedDistribution", "MaskedDistribution", "Independent")
+    is_declined = vars(distribution).get("_validate_args") is False
+    return is_declined or (is_wrapper and _declines_validation(distribution.base_dist))
+
+
 def with_validation(distribution: Any, is_validated: bool) -> Any:
     """A copy whose density vanishes outside its support, or not. One from `scan` ignores the global setting."""
-    distribution = copy.copy(distribution)
+    distribution, is_validated = copy.copy(distribution), is_validated and not _declines_validation(distribution)
     distribution._validate_args = is_validated
     for name in {"base_dist", "_component_distribution"} & vars(distribution).keys():
         setattr(distribution, name, with_validation(getattr(distribution, name), is_validated))
@@ -126,3 +133,21 @@ def constraint_of(site: dict[str, Any]) -> Penalty | None:
         )
         lower, upper = np.broadcast_arrays(lower, upper)
     return Box(lower, upper)
+
+
+def pinned_where_observed(site: dict[str, Any], observed: dict[str, Any], is_moving: bool) -> Box | None:
+    """`obs_mask` makes a latent site of the data's shape, which has no density at the entries that were observed."""
+    distribution, shape = site["fn"], np.shape(site["value"])
+    while not hasattr(distribution, "_mask") and hasattr(distribution, "base_dist"):
+        distribution = distribution.base_dist
+    is_missing = getattr(distribution, "_mask", True)
+    if is_concrete(is_missing) and np.all(is_missing):
+        return None
+    if is_moving or kind_of_support(site["fn"]) != "interval":
+        raise ValueError(
+            f"Site {site['name']!r} has no density where obs_mask is True, and those entries cannot be held fixed in "
+            f"its support, {site['fn'].support}. Drop obs_mask, and give the missing entries a site of their own."
+        )
+    xp = array_module(is_missing, observed["value"])
+    is_missing = xp.broadcast_to(xp.expand_dims(is_missing, tuple(range(-distribution.event_dim, 0))), shape)
+    return Box(*(xp.where(is_missing, end, xp.asarray(observed["value"])) for end in _interval(site["fn"])))

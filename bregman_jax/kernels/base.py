@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.functions import up_to_date
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
 from bregman_jax._core.loops import cond
 from bregman_jax._core.module import Module
-from bregman_jax._core.start_checks import check_fit
-from bregman_jax._core.trees import all_finite
+from bregman_jax._core.trees import all_finite, outline
 from bregman_jax.kernels.geometry import Geometry
 from bregman_jax.kernels.potential import Potential, StochasticGradient, as_gradient_source
+from bregman_jax.kernels.start_checks import check_fit
 from bregman_jax.mirrors import MirrorMap
+from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties import Penalty
 from bregman_jax.penalties.placement import model_labels, separate
 from bregman_jax.prox import BregmanProx
@@ -137,16 +138,30 @@ class Kernel(Module):
         """The state with what it holds about the penalty derived again. `step` does so, as the penalty may change."""
         return state
 
-    def current(self) -> Self:
-        """The kernel with its functions as they are now, and with each site of a model counted once."""
-        kernel = up_to_date(self)
-        if not isinstance(kernel.potential, Potential) or kernel.potential.model is None:
+    def read(self, reader: Reader, position: PyTree) -> None:
+        """Show the reader the user's functions."""
+        self.potential.read(reader, position)
+        read_mirror(reader, self.geometry.mirror, position)
+        for prox in self.envelopes:
+            prox.read(reader, position)
+
+    def counting_sites_once(self) -> Self:
+        """The kernel, whose potential holds just those sites of a model that its penalty lacks."""
+        if not isinstance(self.potential, Potential) or self.potential.model is None:
+            return self
+        return dataclasses.replace(self, potential=self.potential.beside(model_labels(self.envelopes)))
+
+    def current(self, position: PyTree) -> Self:
+        """The kernel with its functions as they are now, for a position like this."""
+        kernel, reader = self.counting_sites_once(), Reader()
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]  # a user's function then expects to see numbers
             return kernel
-        return dataclasses.replace(kernel, potential=kernel.potential.beside(model_labels(kernel.envelopes)))
+        kernel.read(reader, outline(position))
+        return reader.traced(kernel)
 
     def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
         """Advance one step and return (state, info). If the position was edited, the chain goes on from there."""
-        kernel = self.current()
+        kernel = self.current(state.position if state.cached_at is None else state.cached_at)
         if state.cached_at is None:
             return kernel.advance(rng_key, kernel.completed(state))
         state, info = kernel.advance(rng_key, kernel.completed(_after_edits(kernel, state)))
@@ -155,11 +170,13 @@ class Kernel(Module):
     def init(self, position: PyTree, rng_key: jax.Array | None = None) -> Any:
         """The state at `position`. Outside `jit` and `vmap`, a start that cannot work raises `ValueError`."""
         self.check_fit(position)
-        return _raising(*checked_start(self.current(), as_position(position), None, np.int32(0)))
+        position = as_position(position)
+        return _raising(*checked_start(self.current(position), position, None, np.int32(0)))
 
     def refresh(self, state: Any) -> Any:
         """Recompute what `state` caches, and keep its count. Call it after changing the potential or mirror map."""
-        fresh = _raising(*checked_start(self.current(), as_position(state.position), state.dual, state.count))
+        position = as_position(state.position)
+        fresh = _raising(*checked_start(self.current(position), position, state.dual, state.count))
         return self.inherit(fresh, state)
 
     def with_target(self, *, potential_fn: Any = KEEP, penalty: PyTree = KEEP) -> Self:

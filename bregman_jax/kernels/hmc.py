@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
 from bregman_jax._core.loops import fori_loop
 from bregman_jax._core.trees import add_scaled
@@ -92,6 +93,11 @@ class MirrorHMC(MetropolisKernel):
     """Constraints on functions. A path bounces at its first point outside, and is rejected if it ends there."""
     max_refinements: Parameter = None
     """How often an unstable path may be taken again with shorter steps."""
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        super().read(reader, position)
+        for wall in self.curved_walls:
+            wall.read(reader, position)
 
     def penalty_value(self, position: PyTree) -> Any:
         return super().penalty_value(position) + sum(wall.penalty_value(position) for wall in self.curved_walls)

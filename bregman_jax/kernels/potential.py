@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.conversion import is_sparse, refuse_mask
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import PyTree, as_count, is_concrete
-from bregman_jax._core.labels import check_axis_labels, labels_of
+from bregman_jax._core.labels import check_axis_labels, row_labels
 from bregman_jax._core.linalg import full_precision
 from bregman_jax._core.module import Module
 from bregman_jax._core.programs import Program
 from bregman_jax._core.trees import dtype_of
-from bregman_jax.kernels.gradient import skipping_value, value_and_grad
+from bregman_jax.kernels.gradient import skipping_value
 from bregman_jax.kernels.noise import derived_key
 from bregman_jax.penalties import Penalty
 
 
 def _value(fn: Function, position: PyTree) -> jax.Array:
     dtype = dtype_of(position)
-    value = fn.in_dtype(dtype)(position)
+    value = fn(position)
     if value is None or isinstance(value, tuple | list | dict) or np.shape(value) != ():
         got = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"potential_fn must return a scalar; got {got}. Sum its terms.")
@@ -38,11 +38,13 @@ def _value(fn: Function, position: PyTree) -> jax.Array:
 def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
     # A custom derivative is traced after the function itself has returned.
     with full_precision():
-        return value_and_grad(functools.partial(_value, fn), position)
+        return jax.value_and_grad(functools.partial(_value, fn))(position)
 
 
 class ModelPotential(Module):
     """The `potential_fn` of a model, with the named quantities that the model derives from a position."""
+
+    is_recorded: ClassVar[bool] = True
 
     energy: Program
     derived: Program | None
@@ -67,6 +69,10 @@ class Potential(eqx.Module):
                 "Pass the full potential_fn here."
             )
         self.fn = None if potential_fn is None else Function(potential_fn, "potential_fn")
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        if self.fn is not None:
+            reader(self.fn, position, is_differentiated=True)
 
     def value(self, position: PyTree) -> jax.Array:
         """f(x), in the position's dtype."""
@@ -112,10 +118,13 @@ class StochasticGradient(eqx.Module):
     def __init__(self, fn: Callable[[jax.Array, PyTree], PyTree]) -> None:
         self.fn = Function(fn, "StochasticGradient fn")
 
+    def read(self, reader: Reader, position: PyTree) -> None:
+        reader(self.fn, jax.eval_shape(derived_key, np.zeros(2, np.uint32)), position)
+
     def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
         """0 in place of f(x), and the estimate from a key that is independent of the step's noise."""
         dtype = dtype_of(position)
-        gradient = self.fn.in_dtype(dtype)(derived_key(key), position)
+        gradient = self.fn(derived_key(key), position)
         shapes, expected = jax.tree.map(np.shape, gradient), jax.tree.map(np.shape, position)
         if shapes != expected:
             raise ValueError(f"StochasticGradient fn returned shapes {shapes} for a position of shapes {expected}.")
@@ -167,7 +176,7 @@ def minibatch(
         prior_fn: a smooth negative log prior, which is not rescaled.
     """
     columns = jax.tree.leaves_with_path(data)
-    rows = {f"data{jax.tree_util.keystr(path)}": (*labels_of(column), None)[0] for path, column in columns}
+    rows = {f"data{jax.tree_util.keystr(path)}": row_labels(column) for path, column in columns}
     check_axis_labels(rows, only_order=True)
     data = jax.tree.map(_as_column, data)
     lengths = {column.shape[:1] for column in jax.tree.leaves(data)}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, as_position, is_concrete
 from bregman_jax._core.loops import fori_loop, varying_like, while_loop
 from bregman_jax._core.trees import all_finite, dtype_of, parts_of, select
@@ -39,12 +40,18 @@ def _largest_curvature(potential: Potential | StochasticGradient, position: PyTr
     return jnp.where(all_finite(gradient), curvature, jnp.nan)
 
 
+def _as_it_is_now(potential_fn: Any, position: PyTree) -> tuple[Potential | StochasticGradient, PyTree]:
+    source, position, reader = as_gradient_source(potential_fn), as_position(position), Reader()
+    source.read(reader, position)
+    return reader.traced(source), position
+
+
 def estimate_lipschitz(potential_fn: Any, position: PyTree) -> jax.Array:
     """The largest curvature of f at `position`, by power iteration.
 
     This is the Lipschitz constant of ∇f if f is quadratic. Otherwise, pass the point where f is most curved.
     """
-    curvature = _largest_curvature(as_gradient_source(potential_fn), as_position(position), jax.random.key(0))
+    curvature = _largest_curvature(*_as_it_is_now(potential_fn, position), jax.random.key(0))
     if is_concrete(curvature) and not jnp.isfinite(curvature):
         raise ValueError("The derivatives of potential_fn are not finite at position. Look for NaN in the data.")
     return curvature
@@ -104,7 +111,7 @@ def _factor_for_unseen_curvature(
 
 def _checked_estimate(potential_fn: Any, position: PyTree, stiffness: Any) -> Parameter:
     lipschitz = estimate_lipschitz(potential_fn, position)
-    inputs = as_gradient_source(potential_fn), as_position(position), lipschitz, jnp.asarray(stiffness, lipschitz.dtype)
+    inputs = *_as_it_is_now(potential_fn, position), lipschitz, jnp.asarray(stiffness, lipschitz.dtype)
     factor = _factor_for_unseen_curvature(*jax.tree.map(_without_derivative, inputs))
     if is_concrete(factor) and jnp.isnan(factor):
         raise ValueError(

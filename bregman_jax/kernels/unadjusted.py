@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import Parameter, PyTree, as_parameter, is_concrete
 from bregman_jax._core.trees import all_finite, dtype_of, same_layout, select
 from bregman_jax.kernels.base import Kernel, StartProblem, check_prox, prox_with_penalty
@@ -67,6 +67,11 @@ class UnadjustedKernel(Kernel):
 
     def with_penalty(self, penalty: PyTree) -> Self:
         return dataclasses.replace(self, prox=prox_with_penalty(self.prox, penalty))
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        super().read(reader, position)
+        if isinstance(self.step_size, Function):
+            reader(self.step_size, np.int32(0))
 
     def _step_size_at(self, count: Any, dtype: Any) -> jax.Array:
         return jnp.asarray(self.step_size(count) if callable(self.step_size) else self.step_size, dtype)

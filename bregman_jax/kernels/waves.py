@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._core.fourier import filtered
 from bregman_jax._core.inputs import Parameter
+from bregman_jax.mirrors._fft import filtered
 
 
 class Grid(NamedTuple):

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import as_array
+from bregman_jax._core.functions import Reader, has_unread_functions
+from bregman_jax._core.inputs import PyTree, as_array
 from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.loops import varying_like
 from bregman_jax._core.module import Module
+from bregman_jax._core.trees import for_each_leaf
 from bregman_jax.mirrors.hessians import Hessian
 
 
@@ -92,6 +94,19 @@ class MirrorMap(Module):
     def limits(self, dtype: Any) -> tuple[Any, Any]:
         """The elementwise range of `conjugate_grad` in this dtype. The ends coincide where x is fixed."""
         return -np.inf, np.inf
+
+    def read(self, reader: Reader, x: jax.Array) -> None:
+        """Show the reader each user's function in φ, with the arguments that it gets at x."""
+
+
+def read_mirror(reader: Reader, mirror: PyTree, position: PyTree) -> None:
+    """`MirrorMap.read`, for any pytree of maps."""
+    if has_unread_functions(mirror):
+        for part, x in zip(
+            for_each_leaf(mirror, position, MirrorMap, "mirror"), jax.tree.leaves(position), strict=True
+        ):
+            if part is not None:
+                part.read(reader, x)
 
 
 def smallest_positive(dtype: Any) -> float:

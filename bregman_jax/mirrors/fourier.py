@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.fourier import MAX_AXES, filtered
 from bregman_jax._core.inputs import Parameter, array_module, as_array, as_parameter, fit
+from bregman_jax.mirrors._fft import MAX_AXES, filtered
 from bregman_jax.mirrors.hessians import Hessian
 from bregman_jax.mirrors.quadratic import QuadraticForm
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import Parameter, as_array, as_count, as_parameter, fit
 from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax._core.loops import while_loop
@@ -36,6 +36,9 @@ class FromFunction(NumericalMirrorMap):
         self.fn = Function(fn, "FromFunction fn")
         self.interior_point = None if interior_point is None else as_parameter(interior_point, "interior_point")
         self.max_iterations = as_parameter(as_count(max_iterations, "max_iterations"), "max_iterations")
+
+    def read(self, reader: Reader, x: jax.Array) -> None:
+        reader(self.fn, x, is_differentiated=True)
 
     def value(self, x: jax.Array) -> jax.Array:
         x = as_array(x)

@@ -1,16 +1,18 @@
 """The contract of a penalty, and what `+` and `of` make of penalties."""
 
 import abc
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader, has_unread_functions
 from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter, fit, is_concrete
 from bregman_jax._core.labels import check_labels
 from bregman_jax._core.module import Module
@@ -147,6 +149,9 @@ class Penalty(Module):
         gradient = jnp.clip(free.gradient, (x - bounds[1]) / step, (x - bounds[0]) / step)
         return free._replace(point=jnp.clip(free.point, *bounds), gradient=gradient)
 
+    def read(self, reader: Reader, x: PyTree) -> None:
+        """Show the reader each user's function in g, with the arguments that it gets at x."""
+
     def check_accurate(self) -> None:
         """Refuse to be part of a general sum if the prox is only a rough one."""
 
@@ -275,15 +280,29 @@ class Composition(JointPenalty):
     label: str | None = eqx.field(static=True, default=None)
     """If it is a site of a model, its key in the model's dict of penalties. The position has no such key."""
 
+    @contextlib.contextmanager
+    def _explaining(self, position: PyTree) -> Iterator[None]:
+        try:
+            yield
+        except (TypeError, KeyError, IndexError, AttributeError) as error:
+            error.add_note(f"Note that {self.fn.name} takes the whole position: {jax.tree.map(np.shape, position)}.")
+            raise
+
+    def read(self, reader: Reader, x: PyTree) -> None:
+        with self._explaining(x):
+            reader(self.fn, x, is_differentiated=True)
+        for leaf in (
+            jax.tree.leaves(jax.eval_shape(lambda x: self.image(x), x)) if has_unread_functions(self.outer) else ()
+        ):
+            for term in self.outer.terms:
+                term.read(reader, leaf)
+
     def image(self, position: PyTree) -> PyTree:
         """fn(x), in the position's dtype."""
         position = as_jax_position(position)
         dtype = dtype_of(position)
-        try:
-            image = self.fn.in_dtype(dtype)(position)
-        except (TypeError, KeyError, IndexError, AttributeError) as error:
-            error.add_note(f"Note that {self.fn.name} takes the whole position: {jax.tree.map(jnp.shape, position)}.")
-            raise
+        with self._explaining(position):
+            image = self.fn(position)
         if not jax.tree.leaves(image) or any(jnp.result_type(x).kind in "bc" for x in jax.tree.leaves(image)):
             raise TypeError(
                 f"{self.fn.name} must return real numbers. For a condition a ≤ b, use NonNegative().of(b − a); "

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax.penalties.base import Penalty, ProxSolution, solution_at
 
 
@@ -26,6 +26,10 @@ class Custom(Penalty):
     def __init__(self, value_fn: Callable[[jax.Array], Any], prox_fn: Callable[[jax.Array, jax.Array], Any]) -> None:
         self.value_fn = Function(value_fn, "Custom value_fn")
         self.prox_fn = Function(prox_fn, "Custom prox_fn")
+
+    def read(self, reader: Reader, x: jax.Array) -> None:
+        reader(self.value_fn, x)
+        reader(self.prox_fn, x, jax.ShapeDtypeStruct((), x.dtype))
 
     def value(self, x: jax.Array) -> jax.Array:
         value = jnp.asarray(self.value_fn(x), x.dtype)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 
-from bregman_jax._core.functions import Function
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import Parameter, as_parameter
 from bregman_jax.penalties.base import Penalty, ProxSolution
 
@@ -36,6 +36,9 @@ class Denoiser(Penalty):
         self.noise_variance = as_parameter(noise_variance, "Denoiser noise_variance", sign="positive", ndim=0)
         self.weight = as_parameter(weight, "Denoiser weight", sign="non-negative", ndim=0)
 
+    def read(self, reader: Reader, x: jax.Array) -> None:
+        reader(self.fn, x)
+
     def value(self, x: Any) -> NoReturn:
         raise ValueError(
             "A Denoiser gives the prior's gradient but not its value, and may be the gradient of no density at all. "
@@ -50,7 +53,7 @@ class Denoiser(Penalty):
         return self.weight / self.noise_variance
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
-        clean = jnp.asarray(self.fn.in_dtype(x.dtype)(x), x.dtype)
+        clean = jnp.asarray(self.fn(x), x.dtype)
         if clean.shape != x.shape:
             raise ValueError(f"Denoiser fn returned shape {clean.shape} for an image of shape {x.shape}.")
         gradient = jnp.asarray(self.own_curvature(), x.dtype) * (x - clean)

@@ -4,8 +4,9 @@ from typing import Any
 
 import jax
 
+from bregman_jax._core.functions import Reader, has_unread_functions
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import parts_of
+from bregman_jax._core.trees import for_each_leaf, parts_of
 from bregman_jax.penalties.base import Composition, JointPenalty, Penalty, PerLeaf, Sum
 
 
@@ -57,6 +58,18 @@ def separate(penalty: PyTree) -> tuple[PyTree, list[JointPenalty]]:
     if joint and isinstance(penalty, dict):
         tree = {key: part for key, part in tree.items() if not _is_added_by_a_model(key, penalty[key])}
     return tree if joint else penalty, joint
+
+
+def read_penalty(reader: Reader, penalty: PyTree, position: PyTree) -> None:
+    """`Penalty.read`, for any pytree of penalties."""
+    if has_unread_functions(penalty):
+        leafwise, joint = separate(penalty)
+        pairs = zip(for_each_leaf(leafwise, position, Penalty, "penalty"), jax.tree.leaves(position), strict=True)
+        for term, x in [
+            *((term, x) for part, x in pairs if part for term in part.terms),
+            *((t, position) for t in joint),
+        ]:
+            term.read(reader, x)
 
 
 def model_labels(tree: PyTree) -> set[str]:

@@ -10,9 +10,9 @@ from bregman_jax._core.conversion import is_sparse
 from bregman_jax._core.inputs import Parameter, as_bounds, as_rows, as_sides, check_fits, fit, fit_columns
 from bregman_jax._core.linalg import epsilon, matmul
 from bregman_jax._core.loops import fori_loop, while_loop
-from bregman_jax._core.sparse import SparseMatrix
 from bregman_jax.mirrors.hessians import DenseHessian
 from bregman_jax.penalties.base import Constraint, ProxSolution, solution_at
+from bregman_jax.penalties.sparse import SparseMatrix
 
 _MAX_NEWTON_STEPS = 500
 _MAX_PASSES = 6

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import Parameter, PyTree
 from bregman_jax.penalties.base import Composition, Constraint, JointPenalty, Penalty, PerLeaf, ProxSolution
 from bregman_jax.penalties.placement import summed
@@ -15,6 +16,9 @@ class Scaled(Penalty):
 
     term: Penalty
     factor: Parameter
+
+    def read(self, reader: Reader, x: jax.Array) -> None:
+        self.term.read(reader, x)
 
     def value(self, x: jax.Array) -> jax.Array:
         return jnp.asarray(self.factor, x.dtype) * self.term.value(x)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from bregman_jax._core.inputs import array_module, check_fits
-from bregman_jax._core.sparse import SparseMatrix
 from bregman_jax.penalties import L1Ball, L2Ball, Penalty, Polytope, Simplex
 from bregman_jax.penalties.balls import Ball, PolyhedralBall
 from bregman_jax.penalties.base import Bounds
+from bregman_jax.penalties.sparse import SparseMatrix
 from bregman_jax.polytopes.feasibility import NEGLIGIBLE
 from bregman_jax.polytopes.system import HUGE, LinearSystem, solve_linear_program, unless_huge
 

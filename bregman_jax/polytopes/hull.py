@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bregman_jax._core.memory import memory_bytes
-from bregman_jax._core.stages import report
 from bregman_jax.polytopes.feasibility import Conflict, feasible_point
 from bregman_jax.polytopes.interior import way_in
 from bregman_jax.polytopes.presolve import Eliminated, distinct_facets, eliminate
+from bregman_jax.polytopes.stages import report
 from bregman_jax.polytopes.subspace import Subspace
 from bregman_jax.polytopes.system import EPSILON, Rows
 

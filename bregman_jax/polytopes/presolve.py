@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bregman_jax._core.stages import report
+from bregman_jax.polytopes.stages import report
 from bregman_jax.polytopes.system import EPSILON
 
 _THRESHOLD = 0.1  # a pivot's least share of the largest entry in its row

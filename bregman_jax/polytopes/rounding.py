@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bregman_jax._core.stages import report
 from bregman_jax.polytopes.gaussian import Gaussian
+from bregman_jax.polytopes.stages import report
 
 _MAX_NEWTON_STEPS = 300
 _MAX_SWEEPS = 100

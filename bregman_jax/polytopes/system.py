@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bregman_jax._core.conversion import is_sparse
-from bregman_jax._core.sparse import dense
+from bregman_jax.penalties.sparse import dense
 
 EPSILON = float(np.finfo(np.float64).eps)
 

@@ -6,14 +6,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import Parameter, PyTree, as_jax_position, as_parameter
 from bregman_jax._core.linalg import full_precision, matmul
 from bregman_jax._core.module import Module
 from bregman_jax._core.trees import for_each_leaf, parts_of, shaped_like
 from bregman_jax.mirrors import Euclidean, MirrorMap
+from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties import Penalty, ProxSolution
 from bregman_jax.penalties.base import Composition, Constraint, warn_unless_converged
-from bregman_jax.penalties.placement import separate
+from bregman_jax.penalties.placement import read_penalty, separate
 from bregman_jax.prox.rules import Side, check_side, find_rule
 
 _SHORT_SUM = 4096  # a product keeps fewer digits than a sum
@@ -86,6 +88,11 @@ class BregmanProx(Module):
     def leafwise(self) -> tuple[PyTree, PyTree]:
         """The penalties and the mirror maps that act on the position's own leaves."""
         return separate(self.penalty)[0], None if isinstance(self.penalty, Composition) else self.mirror
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        """Show the reader the user's functions."""
+        read_penalty(reader, self.penalty, position)
+        read_mirror(reader, self.leafwise()[1], position)
 
     def _compositions(self) -> list[tuple[Composition, "BregmanProx"]]:
         """Each with the prox that acts on its image."""

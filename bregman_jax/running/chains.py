@@ -15,6 +15,7 @@ from bregman_jax.kernels.noise import chain_words
 from bregman_jax.running import loop
 from bregman_jax.running.compilation import compile_ahead, compiled_quickly
 from bregman_jax.running.devices import CHAINS, SHARED, Placement, on_mesh
+from bregman_jax.running.factorisations import without_deadlock
 from bregman_jax.running.loop import Carry, Learning, Plan
 from bregman_jax.running.options import Options, Start
 
@@ -23,11 +24,13 @@ _MAX_BUFFERED_DRAWS = 512
 
 
 @partial(compiled_quickly, static_argnames="mesh")
+@without_deadlock
 def _start(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) -> tuple[Any, jax.Array]:
     return on_mesh(loop.start_chains, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
 
 
 @partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
+@without_deadlock
 def _run_chunk(
     shared: tuple[Kernel, Function | None, Plan],
     words: jax.Array,

@@ -30,6 +30,11 @@ def about_warmup(tuning: warmup.Tuning) -> Findings:
     }
 
 
+@jax.jit
+def _step_sizes(schedule: Any, steps: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(lambda step: jnp.asarray(schedule(step))))(steps)
+
+
 def about_schedule(kernel: Kernel, next_step: Any, num_steps: int) -> Findings:
     """Whether a schedule brought the last `num_steps` steps to a halt."""
     schedule = getattr(kernel, "step_size", None)
@@ -38,7 +43,7 @@ def about_schedule(kernel: Kernel, next_step: Any, num_steps: int) -> Findings:
     xp, shares = array_module(kernel, next_step), np.linspace(0, 1, 1024)
     whole = (xp.asarray(next_step - 1, np.float32) * shares.astype(np.float32)).astype(np.int32)
     steps = xp.stack([whole, next_step - num_steps + np.round(shares * (num_steps - 1)).astype(np.int32)])
-    sizes = xp.asarray(jax.jit(jax.vmap(jax.vmap(lambda step: jnp.asarray(schedule(step)))))(steps))
+    sizes = xp.asarray(_step_sizes(schedule, steps))
     # A schedule may rise from 0.
     return concerns.about_schedule(steps, sizes, has_begun=steps[1] > steps[0, (sizes[0] > 0).argmax()])
 

@@ -1,6 +1,7 @@
 """Keeping the first call short, and compiled code within what a process can hold."""
 
 import contextlib
+import gc
 import math
 import threading
 import time
@@ -9,7 +10,7 @@ from typing import Any
 
 import jax
 
-from bregman_jax._core.memory import forget_compiled_code, memory_mappings
+from bregman_jax._core.memory import memory_mappings
 
 _CHECK_SECONDS = 1.0  # counting takes milliseconds, which a loop of short calls would feel
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
@@ -30,7 +31,8 @@ class _CodeBudget:
         self._last_check = time.monotonic()
         used, limit = memory_mappings()
         if used - self._baseline > share * (limit - self._baseline):
-            forget_compiled_code()
+            jax.clear_caches()
+            gc.collect()
             self._baseline = memory_mappings()[0]
 
 

@@ -9,11 +9,13 @@ from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.programs import Program
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.devices import own_settings
+from bregman_jax.running.factorisations import without_deadlock
 
 _BATCH_SIZE = 256
 
 
 @jax.jit
+@without_deadlock
 def _evaluate(derived: Program, positions: PyTree) -> PyTree:
     return jax.lax.map(derived, positions, batch_size=_BATCH_SIZE)
 

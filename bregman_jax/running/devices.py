@@ -21,8 +21,8 @@ def own_settings() -> Iterator[None]:
     """The runner brings its own mesh, and its loop is far too long to interpret."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     no_mesh = jax.set_mesh(_NO_MESH) if has_mesh else contextlib.nullcontext()
-    # A bound beyond the dtype's range becomes infinite, as it should.
-    with no_mesh, jax.disable_jit(False), np.errstate(over="ignore"):
+    # A bound beyond the dtype's range becomes infinite, as it should. NaN and infinity are reported as statuses.
+    with no_mesh, jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), np.errstate(over="ignore"):
         yield
 
 
@@ -47,7 +47,8 @@ def on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
 def _choose(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:
     available = jax.devices()
     if devices is None:
-        chosen = available
+        default = jax.config.jax_default_device  # type: ignore[attr-defined]
+        chosen = available if default is None else jax.devices(default) if isinstance(default, str) else [default]
     elif isinstance(devices, Sequence):
         chosen = list(devices)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):

@@ -1,5 +1,6 @@
 """A call on the host: the run is cut into chunks, between which the host reports, saves and heeds Ctrl-C."""
 
+import dataclasses
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
 from bregman_jax.running.compilation import compile_ahead, compiled_quickly, make_room_for_code
 from bregman_jax.running.devices import Placement
+from bregman_jax.running.factorisations import without_deadlock
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.loop import Carry, Learning
 from bregman_jax.running.options import Options, Start
@@ -33,8 +35,15 @@ from bregman_jax.running.result import Result, assemble_result
 _CHUNK_SECONDS = 0.3
 _SMALL_RING = 2**20  # numbers
 
-_end_stage = jax.jit(warmup.update, static_argnames="schedule")
-_end_small_stage = compiled_quickly(warmup.update, static_argnames="schedule")
+
+@without_deadlock
+def _update(target: Target, *rest: Any, schedule: Schedule) -> Any:
+    return warmup.update(target, schedule, *rest)
+
+
+_end_stage = jax.jit(_update, static_argnames="schedule")
+_end_small_stage = compiled_quickly(_update, static_argnames="schedule")
+_probe = compiled_quickly(without_deadlock(probe))
 
 
 class Warming(NamedTuple):
@@ -72,7 +81,7 @@ class Job:
         self._chains = Chains(self._kernel, start, options, placement, self._first_learning(start))
         if self._warming is not None:
             program, arguments = self._stage_end(self._warming)
-            self._wait_for_stage_end = compile_ahead(program, *arguments)
+            self._wait_for_stage_end = compile_ahead(program, *arguments, schedule=self._warming.schedule)
         self._chains.restart(self._kernel, start.positions, start.dual_hints, start.previous)
         self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
@@ -96,7 +105,7 @@ class Job:
         """The program that ends a stage, and its arguments."""
         ring, state = self._chains.ring(), self._chains.carry().state
         program = _end_small_stage if ring.size < _SMALL_RING else _end_stage
-        return program, (warming.target, warming.schedule, warming.tuning, ring, state)
+        return program, (warming.target, warming.tuning, ring, state)
 
     @property
     def _steps_sampled(self) -> int:
@@ -144,6 +153,8 @@ class Job:
                     last_save = time.monotonic()
                 if must_stop:
                     raise self._interruption()
+        if interrupt.is_requested:  # during the last save
+            raise self._interruption()
         return self._result()
 
     def _run_one_chunk(self) -> None:
@@ -179,7 +190,7 @@ class Job:
         else:
             program, arguments = self._stage_end(warming._replace(tuning=tuning))
             self._wait_for_stage_end()
-            tuning, *restart = jax.device_get(program(*arguments))
+            tuning, *restart = jax.device_get(program(*arguments, schedule=warming.schedule))
         if warmup.has_run_off(tuning):
             raise ValueError(*sentences(about_warmup(tuning), chains.carry().state.position))
         warming = warming._replace(tuning=tuning)
@@ -204,9 +215,12 @@ class Job:
         for kept, new in zip(jax.tree.leaves(self._kept), jax.tree.leaves(draws), strict=True):
             kept[:, first_draw : first_draw + new.shape[1]] = new
 
+    def _probes(self, positions: PyTree) -> dict[str, np.ndarray]:
+        return jax.device_get(_probe(self._kernel, self._options.statistics, positions))
+
     def _save(self, checkpoint: Checkpoint) -> None:
         carry, warming = self._chains.carry(), self._warming
-        arrays = snapshot.pack_chains(*carry) | probe(self._kernel, self._options.statistics, carry.state.position)
+        arrays = snapshot.pack_chains(*carry) | self._probes(carry.state.position)
         progress: dict[str, Any] = {"next_step": self._chains.next_step, "num_draws": self._num_draws}
         progress["warmup_from"] = self._warmup_from
         if self._sampling_from is not None:
@@ -215,6 +229,8 @@ class Job:
             arrays |= snapshot.pack_tuning(warming.target, warming.tuning)
             arrays |= {"recent_iterations": self._chains.ring()} if warming.stage < FINISHED else {}
             progress["gradient_flops"] = warming.gradient_flops
+        elif isinstance(self._kernel, TunedHMC):
+            arrays |= snapshot.pack_kernel(self._kernel)
         new = slice(self._num_saved_draws, self._num_draws)
         new_draws: dict[str, np.ndarray] = {}
         for name, kept in self._kept.items() if self._kept and new.stop > new.start else ():
@@ -243,8 +259,11 @@ class Job:
             self._warming = warming._replace(target=target, tuning=tuning)
             self._kernel = self._warming.kernel()
             chains.set_learning(tuning.pace, arrays.get("recent_iterations"))
+        elif warming is None and isinstance(self._kernel, TunedHMC):
+            stored = snapshot.unpack_kernel(arrays, self._kernel)
+            self._kernel, restarts = stored or self._kernel, stored is None
         positions = snapshot.stored_positions(arrays, chains.carry().state.position)
-        checkpoint.refuse_if(first_changed_probe(arrays, probe(self._kernel, self._options.statistics, positions)))
+        checkpoint.refuse_if(first_changed_probe(arrays, self._probes(positions)))
         is_whole = not restarts and pack(chains.carry().state, "chains").keys() <= arrays.keys()
         if not is_whole:
             duals = None if restarts else unpack(arrays, chains.carry().state.dual, "chains/dual_point")
@@ -264,7 +283,8 @@ class Job:
         kept = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
         findings = {} if self._warming is None else about_warmup(self._warming.tuning)
         counts = self._chains.next_step, self._num_draws, self._options.thin, self._options.quantiles
-        return assemble_result(self._kernel, self._chains.carry(), *counts, kept, findings)
+        result = assemble_result(self._kernel, self._chains.carry(), *counts, kept, findings)
+        return dataclasses.replace(result, kernel=self._options.reader.restored(self._kernel))
 
     def _interruption(self) -> KeyboardInterrupt:
         saved = "Repeat the call to resume from the checkpoint. " if self._checkpoint is not None else ""

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._core.functions import Function, is_traced
+from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import PyTree, array_module, as_count, as_parameter, as_position, is_concrete
 from bregman_jax._core.memory import memory_bytes
-from bregman_jax._core.trees import num_bytes, total_size
+from bregman_jax._core.tracing import is_staging
+from bregman_jax._core.trees import num_bytes, shapes_of_one_chain, total_size
 from bregman_jax.checkpoints.identity import STREAMS_QUANTILES
 from bregman_jax.kernels.noise import key_words
 from bregman_jax.running.loop import NEVER
@@ -55,6 +56,8 @@ class Options(NamedTuple):
     is_traced: bool
     """Whether the call is inside a JAX transformation."""
     began: float
+    reader: Reader
+    """It has traced the user's functions."""
 
     def identity(self, call: str, start: Start, num_warmup: int | None) -> dict[str, Any]:
         """The options that a checkpoint must have been written with."""
@@ -151,8 +154,12 @@ def resolve_options(
 ) -> Options:
     """Check the options, and refuse a run that cannot finish. `subjects` are the kernel or the target."""
     words, statistics = _on_host(key_words(key)), _as_statistics(statistics)
-    # Under jit, even a constant is traced once JAX has touched it.
-    traced = is_traced((words, start, subjects, statistics, jax.device_put(np.zeros((), np.int32))))
+    reader, position, began = Reader(), shapes_of_one_chain(start.positions), time.monotonic()
+    with jax.disable_jit(False):
+        subjects.read(reader, position)
+        if statistics is not None:
+            reader(statistics, position)
+    traced = is_staging() or not is_concrete(words, start, subjects, statistics, reader.constants())
     for name, is_given in (("progress=True", progress), ("checkpoint=", checkpoint is not None)):
         if traced and is_given:
             raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or another transformation.")
@@ -169,7 +176,8 @@ def resolve_options(
         float(as_parameter(checkpoint_interval, "checkpoint_interval", sign="non-negative", ndim=0)),
         devices,
         traced,
-        time.monotonic(),
+        began,
+        reader,
     )
     needed = num_draws * (num_bytes(start.positions) + _INFO_BYTES * start.num_chains)
     if keep_draws and needed > 0.8 * memory_bytes():

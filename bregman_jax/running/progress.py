@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import jax
 from tqdm import tqdm
 
-from bregman_jax._core.stages import reported_to
+from bregman_jax.polytopes.stages import reported_to
 
 _QUIET_SECONDS = 3.0
 

@@ -82,7 +82,7 @@ def run(
             "To pass a potential_fn and a penalty, use bj.sample."
         )
     start = resolve_start(initial_position, initial_positions, state, num_chains, default=lambda size: 1)
-    kernel = kernel.current()
+    kernel = kernel.counting_sites_once()
     kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
@@ -100,20 +100,24 @@ def run(
         devices=devices,
     )
     if options.is_traced:
-        kernel = traced.carrying_its_data(kernel, start)
+        kernel, statistics = options.reader.traced((kernel, options.statistics))
         counts, start = (
             traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles),
             start._replace(labelled=None),
         )
         with jax.disable_jit(False):
-            return traced.run(kernel, options.statistics, options.words, start, options.num_warmup, counts)
+            return options.reader.restored(
+                traced.run(kernel, statistics, options.words, start, num_warmup=options.num_warmup, counts=counts)
+            )
     with own_settings():
-        kernel, placement, store = off_mesh(kernel), Placement(devices, start.num_chains), None
+        placement, store = Placement(devices, start.num_chains), None
         if options.checkpoint is not None:
             if predates_model_terms(options.checkpoint):
-                kernel = without_model_terms(kernel).current()
+                kernel = without_model_terms(kernel).counting_sites_once()
             subjects = {"kernel": kernel, "statistics": options.statistics}
             identity = identify(options.identity("run", start, options.num_warmup), start.positions, subjects)
             store = Checkpoint(options.checkpoint, identity, placement.is_leader)
+        kernel, statistics = off_mesh(options.reader.traced((kernel, options.statistics)))
+        options = options._replace(statistics=statistics)
         result = Job(kernel, start, options, placement, store).execute()
     return warn_of_concerns(result)

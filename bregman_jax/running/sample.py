@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._core.functions import up_to_date
+from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
-from bregman_jax._core.start_checks import check_fit
 from bregman_jax._core.trees import shapes_of_one_chain
 from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
@@ -20,9 +19,11 @@ from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
 from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
 from bregman_jax.kernels.potential import Potential
+from bregman_jax.kernels.start_checks import check_fit
 from bregman_jax.mirrors import MirrorMap
+from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties import Penalty
-from bregman_jax.penalties.placement import model_labels, separate, without_model_terms
+from bregman_jax.penalties.placement import model_labels, read_penalty, separate, without_model_terms
 from bregman_jax.running import traced
 from bregman_jax.running.devices import SHARED, Placement, off_mesh, on_mesh, own_settings
 from bregman_jax.running.job import Job, Warming
@@ -71,6 +72,11 @@ class _Request(NamedTuple):
     num_warmup: int | None
     exact: bool
 
+    def read(self, reader: Reader, position: PyTree) -> None:
+        self.potential.read(reader, position)
+        read_penalty(reader, self.penalty, position)
+        read_mirror(reader, self.mirror, position)
+
     def set_up(self, start: Start, gradient_flops: float) -> tuple[Target, Beginning, Schedule]:
         target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, self.exact, gradient_flops)
         has_dense = "dense" in target.metric_choice.forms
@@ -88,18 +94,17 @@ def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> 
 
 @jax.disable_jit(False)
 def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
-    request = traced.carrying_its_data(request, start)
+    request, statistics = options.reader.traced((request, options.statistics))
     potential = request.potential
     target, beginning, schedule = request.set_up(start, _gradient_flops(Potential.value_and_grad, potential, start))
     counts = traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles)
     first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
-    inputs = potential, target, beginning, request.target_acceptance, options.statistics, options.words, first_step
-    return traced.sample(*inputs, schedule, counts)
+    inputs = potential, target, beginning, request.target_acceptance, statistics, options.words, first_step
+    return options.reader.restored(traced.sample(*inputs, schedule=schedule, counts=counts))
 
 
 @own_settings()
 def _sample_on_host(request: _Request, start: Start, options: Options) -> Result:
-    request = request._replace(potential=off_mesh(request.potential), penalty=off_mesh(request.penalty))
     placement, store = Placement(options.devices, start.num_chains), None
     if options.checkpoint is not None:
         if predates_model_terms(options.checkpoint):
@@ -108,6 +113,8 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
         del subjects["num_warmup"]
         identity = identify(options.identity("sample", start, request.num_warmup), start.positions, subjects)
         store = Checkpoint(options.checkpoint, identity, placement.is_leader)
+    request, statistics = off_mesh(options.reader.traced((request, options.statistics)))
+    options = options._replace(statistics=statistics)
     progress = (store and store.progress) or {}
     if store is not None and progress.get("restarts"):
         start = Start(stored_positions(store.snapshot(), start.positions))
@@ -130,11 +137,11 @@ def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options
     if not isinstance(request.exact, bool | np.bool_):
         raise TypeError(f"exact must be True or False; got {request.exact!r}.")
     request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup, exact=bool(request.exact))
-    request = request.with_penalty(up_to_date(request.penalty))
-    options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
+    request = request.with_penalty(request.penalty)
     mirrors = [] if isinstance(request.mirror, str) else [(request.mirror, MirrorMap, "mirror")]
     leafwise, joint = separate(request.penalty)
     check_fit(start.labelled, [(leafwise, Penalty, "penalty"), *mirrors], (request.potential, joint))
+    options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
     return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
 
 

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.functions import Function, encloses_tracers
+from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import batch_maximum, cond, varying_like
-from bregman_jax._core.programs import Program
-from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain
+from bregman_jax._core.trees import dtype_of, select
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
 from bregman_jax.adaptation.target import Beginning, Target
@@ -24,9 +23,9 @@ from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.potential import Potential
-from bregman_jax.penalties.base import Composition
 from bregman_jax.running import loop
 from bregman_jax.running.checks import about_warmup
+from bregman_jax.running.factorisations import without_deadlock
 from bregman_jax.running.loop import NEVER, Carry, Learning, Plan
 from bregman_jax.running.options import Start
 from bregman_jax.running.result import Result, assemble_result
@@ -41,25 +40,6 @@ class Counts(NamedTuple):
     thin: int
     keep_draws: bool
     quantiles: tuple[float, ...] | None
-
-
-def carrying_its_data(tree: PyTree, start: Start) -> PyTree:
-    """The tree, with the traced values that its potential or compositions enclose made leaves of theirs.
-
-    The result's kernel can then leave the transformation, and be used again.
-    """
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        return tree  # a recording would be tied to the mesh
-    position = shapes_of_one_chain(start.positions)
-
-    def recorded(node: Any) -> Any:
-        if not isinstance(node, Potential | Composition) or node.fn is None or not encloses_tracers(node):
-            return node
-        if isinstance(node, Potential):
-            return Potential(Program(node.value, position))
-        return dataclasses.replace(node, fn=Function(Program(node.image, position), node.fn.name))
-
-    return jax.tree.map(recorded, tree, is_leaf=lambda node: isinstance(node, Potential | Composition))
 
 
 def _result(kernel: Kernel, carry: Carry, buffers: PyTree, next_step: Any, counts: Counts, found: Findings) -> Result:
@@ -77,6 +57,7 @@ def _forgetting_statuses(carry: Carry, forgets: Any) -> Carry:
 
 
 @partial(jax.jit, static_argnames=("num_warmup", "counts"))
+@without_deadlock
 def run(
     kernel: Kernel, statistics: Function | None, words: jax.Array, start: Start, num_warmup: int, counts: Counts
 ) -> Result:
@@ -115,6 +96,7 @@ class _Run(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("schedule", "counts"))
+@without_deadlock
 def sample(
     potential: Potential,
     target: Target,

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bregman_jax._core.functions import is_traced
-from bregman_jax._core.inputs import PyTree, as_count, as_jax_position, as_parameter
+from bregman_jax._core.functions import Reader
+from bregman_jax._core.inputs import PyTree, as_count, as_jax_position, as_parameter, is_concrete
+from bregman_jax._core.tracing import is_staging
 from bregman_jax.diagnostics.concerns import sentences
 from bregman_jax.kernels.potential import Potential
 from bregman_jax.penalties.homogeneity import finite_part, prior_mean
+from bregman_jax.penalties.placement import read_penalty
 from bregman_jax.penalties.scaled import scaled
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import run
@@ -132,14 +134,17 @@ def estimate_weight(
     """
     if potential_fn is None:
         raise ValueError("estimate_weight needs a potential_fn: without data, every weight is as good as any other.")
-    if is_traced((key, Potential(potential_fn), penalty, initial_position, jax.device_put(np.zeros((), np.int32)))):
+    reader, position = Reader(), as_jax_position(initial_position)
+    Potential(potential_fn).read(reader, position)
+    read_penalty(reader, penalty, position)
+    if is_staging() or not is_concrete(key, potential_fn, penalty, position, reader.constants()):
         raise ValueError("estimate_weight decides on the host when to stop, so it cannot be used under jit or vmap.")
     limits = np.log(as_parameter(bounds, "bounds", sign="positive", ndim=1))
     if limits.shape != (2,) or limits[0] >= limits[1]:
         raise ValueError(f"bounds must be (lowest, highest), with the first below the second; got {bounds}.")
     tolerance = float(as_parameter(tolerance, "tolerance", sign="positive", ndim=0))
     num_chains = None if num_chains is None else as_count(num_chains, "num_chains", minimum=2)
-    position, statistic = as_jax_position(initial_position), jax.tree_util.Partial(finite_part, penalty)
+    statistic = jax.tree_util.Partial(finite_part, penalty)
     at_start = float(statistic(position))
     if dimension is None:
         expected = prior_mean(penalty, position)

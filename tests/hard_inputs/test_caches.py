@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bregman_jax as bj
-from tests.checks import KEY, assert_mean, half_square
+from tests.checks import KEY, assert_mean, compilations, half_square
 from tests.hard_inputs.entry_points import KERNELS, Problem
 
 CENTRE = 1.0
@@ -103,9 +103,11 @@ def test_what_the_function_does_not_read_or_itself_writes_compiles_nothing():
         calls["count"] += 1
         return model.potential(x)
 
-    for index in range(3):
-        model.last_result = index, bj.mirror_mala(potential, None, None, 0.1).init(0.0)
-    assert calls["count"] == 1
+    bj.mirror_mala(potential, None, None, 0.1).init(0.0)
+    with compilations() as compiled:
+        for index in range(3):
+            model.last_result = index, bj.mirror_mala(potential, None, None, 0.1).init(0.0)
+    assert not compiled
 
 
 def test_a_prox_rule_registered_late_is_used():

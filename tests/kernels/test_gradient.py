@@ -1,14 +1,19 @@
 """The cheaper gradient against JAX's own, which is applied to the untouched function."""
 
+import contextlib
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO
 from jax.tree_util import Partial
 from scipy import special
 
 import bregman_jax as bj
+from bregman_jax._core.functions import Reader
 from bregman_jax.kernels.potential import Potential
 from tests.checks import KEY, SEED
 
@@ -53,10 +58,17 @@ FUNCTIONS = {
 }
 
 
+def traced(fn, position):
+    """The potential as the compiled loop gets it."""
+    potential, reader = Potential(fn), Reader()
+    potential.read(reader, position)
+    return reader.traced(potential)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     fn, is_end = FUNCTIONS[name], np.array([True, False, True, True, False])
-    on_path = jax.jit(jax.vmap(Potential(fn).on_path, (0, 0, None)))
+    on_path = jax.jit(jax.vmap(functools.partial(traced(fn, POINTS[0]).on_path), (0, 0, None)))
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fn)))(POINTS)
     found = on_path(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
@@ -65,11 +77,11 @@ def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
 
 def test_logistic_slopes_hold_at_the_extremes_and_differentiate_again():
     points = np.float32([-np.inf, -1e30, -80, -20, 0, 20, 1e30, np.inf])
-    slope = lambda x: Potential(jax.nn.softplus).value_and_grad(x)[1]  # noqa: E731
+    slope = lambda x: traced(jax.nn.softplus, x).value_and_grad(x)[1]  # noqa: E731
     np.testing.assert_allclose(jax.vmap(slope)(points), special.expit(np.float64(points)), rtol=1e-5)
     assert jax.grad(slope)(0.0) == 0.25
     # A mixture may mask two components at once.
-    masked = Potential(lambda x: jnp.logaddexp(jnp.logaddexp(x - np.inf, x - np.inf), 2 * x))
+    masked = traced(lambda x: jnp.logaddexp(jnp.logaddexp(x - np.inf, x - np.inf), 2 * x), 1.0)
     assert masked.value_and_grad(jnp.ones(()))[1] == 2
 
 
@@ -80,7 +92,7 @@ def test_only_the_end_of_a_path_takes_logarithms():
             inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
             yield from outside_branches(inner) if inner else ()
 
-    jaxpr = jax.make_jaxpr(Potential(FUNCTIONS["softplus"]).on_path)(POINTS[0], True, np.float32(0))
+    jaxpr = jax.make_jaxpr(traced(FUNCTIONS["softplus"], POINTS[0]).on_path)(POINTS[0], True, np.float32(0))
     assert "log1p" in str(jaxpr) and "log1p" not in set(outside_branches(jaxpr))
 
 
@@ -125,3 +137,81 @@ def test_steps_can_be_differentiated_with_respect_to_the_data():
     for make in (lambda f: bj.ula(f, 0.1), lambda f: bj.mirror_hmc(f, None, None, 0.1, 3)):
         at = jax.jit(lambda t, make=make: jax.jvp(lambda t: moved(make, t * WIDE), (t,), (1.0,)))
         np.testing.assert_allclose(at(1.0)[1], (at(1.05)[0] - at(0.95)[0]) / 0.1, rtol=0.01, atol=1e-4)
+
+
+def _closing_vjp(x, c):
+    inside = jnp.asarray(c) * 2
+
+    @jax.custom_vjp
+    def fn(x):
+        return jnp.sin(x * inside)
+
+    fn.defvjp(lambda x: (fn(x), x), lambda x, slope: (slope * inside * jnp.cos(x),))
+    return fn(x)
+
+
+def _on_the_host(x, c):
+    @jax.custom_jvp
+    def fn(x):
+        return jax.pure_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential")
+
+    fn.defjvp(lambda primals, tangents: (fn(*primals), c * tangents[0]))
+    return fn(x)
+
+
+def _fixed_loop(x, c):
+    return x * jax.lax.while_loop(lambda a: a.sum() < 5, lambda a: a + 1, jnp.asarray(c))
+
+
+LAYERS = [
+    _closing_vjp,
+    _on_the_host,
+    _fixed_loop,
+    lambda x, c: odeint(lambda y, t: -y * c**2, x, jnp.asarray([0.0, 0.5]))[-1],
+    lambda x, c: jnp.tanh((SQUARE * c) @ x),
+    lambda x, c: jnp.logaddexp(x, c),
+    lambda x, c: tripled_slope(x) + logaddexp(x, jnp.asarray(c)),
+    lambda x, c: jax.nn.relu(x - c) + shared(x, c),
+    lambda x, c: x + jax.lax.stop_gradient(x) * float(c[0]),
+    lambda x, c: x + jnp.asarray(c)[jnp.asarray(c) > c.min()].sum(),
+    lambda x, c: jnp.linalg.solve(SQUARE @ SQUARE.T + jnp.diag(1 + x**2), c),
+]
+
+
+def random_function(rng, depth):
+    """A map of four numbers, nested in control flow to this depth."""
+    c = rng.normal(size=4).astype(np.float32)
+    if depth == 0:
+        layer = LAYERS[rng.integers(len(LAYERS) - 2)] if rng.random() < 0.9 else LAYERS[-1]
+        return lambda x: layer(x, c)
+    a, b = random_function(rng, depth - 1), random_function(rng, rng.integers(depth))
+    return [
+        lambda x: a(b(x)),
+        lambda x: jax.lax.cond(x[0] > c[0], a, b, x),
+        lambda x: jax.lax.scan(lambda y, t: (jnp.tanh(a(y)) + t, None), b(x), c[:2])[0],
+        lambda x: jax.jit(a)(x) * b(x),
+        lambda x: jax.vmap(a)(jnp.stack([x, c])).sum(axis=0) + b(x),
+    ][rng.integers(5)]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_functions_get_the_gradient_that_jax_gives(seed):
+    rng, expected = np.random.default_rng([SEED, seed]), None
+    for _ in range(20):
+        inner = random_function(rng, depth=2)
+        fn = lambda x, inner=inner: jnp.sum(jnp.sin(LAYERS[-2](inner(x), WIDE[0])))  # noqa: E731
+        with contextlib.suppress(TypeError, jax.errors.UnexpectedTracerError):  # JAX itself fails on some
+            expected = jax.value_and_grad(fn)(POINTS[0])
+            break
+    found = jax.jit(Potential.on_path)(traced(fn, POINTS[0]), POINTS[0], True, np.float32(0))
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
+
+
+def test_an_unknown_jax_gets_its_own_gradient(monkeypatch):
+    for module in ("_core.graphs", "_core.logaddexp", "kernels.gradient"):
+        monkeypatch.setattr(f"bregman_jax.{module}.IS_KNOWN_JAX", False)
+    fn = lambda x: FUNCTIONS["logistic"](x) + 1  # noqa: E731
+    on_path = traced(fn, POINTS[0]).on_path
+    assert "barrier" not in str(jax.make_jaxpr(on_path)(POINTS[0], True, np.float32(0)))
+    np.testing.assert_allclose(on_path(POINTS[0], True, np.float32(0))[1], jax.grad(fn)(POINTS[0]), rtol=1e-5)
