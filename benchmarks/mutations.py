@@ -40,7 +40,7 @@ MUTATIONS = [
     ),
     Mutation(
         "swapped slopes of logaddexp",
-        "kernels/gradient.py",
+        "_core/logaddexp.py",
         "0, a - b)",
         "0, b - a)",
         "tests/kernels/test_gradient.py -k logistic",

@@ -155,8 +155,6 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
             "and rebuild z = x[..., 0] + 1j * x[..., 1] in potential_fn. GroupL1(weight) is then weight · Σ|z|."
         )
     arrays = [leaf if isinstance(leaf, jax.Array) else to_numpy(leaf, name) for leaf in leaves]
-    if all(array.size == 0 for array in arrays):
-        raise ValueError(f"{name} is empty, so there is nothing to sample.")
     declared: list[Any] = [
         jax.dtypes.canonicalize_dtype(array.dtype)
         for leaf, array in zip(leaves, arrays, strict=True)

@@ -13,7 +13,7 @@ from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
 from bregman_jax._core.labels import check_labels
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import dtype_of, for_each_leaf
+from bregman_jax._core.trees import dtype_of, for_each_leaf, total_size
 
 _FEWEST_VALUES = 8
 
@@ -60,6 +60,8 @@ def _check_data(data: Any, dtype: Any, owner: str) -> None:
 def check_fit(position: PyTree, parts: list[tuple[PyTree, type, str]], others: Any) -> None:
     """`parts` lists penalties and mirror maps as `for_each_leaf` takes them. Traced numbers pass unchecked."""
     position = as_position(position, "initial_position")
+    if not total_size(position):
+        raise ValueError("initial_position is empty, so there is nothing to sample.")
     dtype = dtype_of(position)
     columns = [for_each_leaf(tree, position, kind, name) for tree, kind, name in parts]
     for row in zip(*columns, jax.tree.leaves(position), strict=True):

@@ -56,7 +56,9 @@ def _rewritten(value: Any) -> Any:
     """A parameter of an operation, which may be the body of a loop, a branch or a call."""
     if not is_jaxpr(value) or not _has_factorisations(graph := Graph(value)):
         return value
-    closed = jax.make_jaxpr(lambda *inputs: _run(graph, graph.outputs, inputs))(*(slot.aval for slot in graph.inputs))
+    # A loop's body may have no constants of its own, so they stay within a call.
+    call = jax.jit(lambda *inputs: _run(graph, graph.outputs, inputs))
+    closed = jax.make_jaxpr(lambda *inputs: call(*inputs))(*(slot.aval for slot in graph.inputs))
     return closed if hasattr(value, "consts") else closed.jaxpr
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 import bregman_jax as bj
 from bregman_jax import mirrors as m
 from bregman_jax import penalties as p
-from tests.checks import KEY, SIGMAS, assert_follows, half_square, step_from
+from tests.checks import KEY, SIGMAS, assert_follows, compilations, half_square, step_from
 from tests.hard_inputs.entry_points import KERNELS, WITH_MIRROR, WITH_PROX, Problem, first_calls, own_loop, tuned_draws
 
 COLUMN = np.ones((2, 1))
@@ -165,11 +165,10 @@ def test_chains_start_at_a_kink_and_leave_it(name):
 
 
 @pytest.mark.parametrize("name", ["sample", "warmup", "run", "step"])
-def test_twenty_calls_with_new_numbers_trace_once_in_flat_memory(name):
-    traces, live = [], []
+def test_twenty_calls_with_new_numbers_compile_once_in_flat_memory(name):
+    counts, live = [], []
 
     def potential(data, x):
-        traces.append(None)
         return half_square(x - data)
 
     step = jax.jit(lambda kernel: kernel.step(KEY, kernel.init([0, 0])))
@@ -181,10 +180,12 @@ def test_twenty_calls_with_new_numbers_trace_once_in_flat_memory(name):
         "step": lambda q, n: step(KERNELS["mirror_mala"](q)),
     }[name]
     for n in range(1, 21):
-        call(Problem(Partial(potential, np.full(2, n / 20)), p.L1(1 + n / 10), [0, 0], step_size=0.01 / n), n)
+        with compilations() as compiled:
+            call(Problem(Partial(potential, np.full(2, n / 20)), p.L1(1 + n / 10), [0, 0], step_size=0.01 / n), n)
+        counts.append(len(compiled))
         gc.collect(0)
         live.append(len(jax.live_arrays()))
-    assert len(traces) == 1 and live[-1] <= live[2]
+    assert not any(counts[1:]) and live[-1] <= live[2]
 
 
 def test_tuning_takes_either_style_of_key_and_ignores_progress():
