@@ -102,12 +102,12 @@ def scaling(arguments: argparse.Namespace) -> None:
         began = time.perf_counter()
         kernel, state = bj.warmup(KEY, *target(problem), problem.observed, exact=bool(is_exact))
         warmup, options = time.perf_counter() - began, {"state": state, "keep_draws": False}
-        count = round(2**25 / size**2 / float(kernel.num_steps))
+        count = round(2**25 / size**2 / float(kernel.core.num_steps))
         bj.run(KEY, kernel, num_draws=1, **options)
         result, seconds = timed(lambda: bj.run(KEY, kernel, num_draws=count, **options))
         steps = float(result.info.num_integration_steps.sum()) * count
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-        print(json.dumps([len(state.count), warmup, float(kernel.num_steps), 1e3 * seconds / steps, peak]))
+        print(json.dumps([len(state.count), warmup, float(kernel.core.num_steps), 1e3 * seconds / steps, peak]))
         return
     print_row(["pixels", "exact", "chains", "warm-up, s", "steps a draw", "ms a step", "peak GiB"], is_header=True)
     for is_exact, size in itertools.product(arguments.exact, (256, 512)):

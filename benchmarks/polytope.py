@@ -62,8 +62,12 @@ def checks(polytope: Any, draws: np.ndarray, is_free: np.ndarray, inner: np.ndar
 
 def same_rounding(kernel: Any, state: Any) -> polytope_peers.Rounded:
     """The polytope in the coordinates where the tuned kernel's momentum is standard normal."""
-    (facets,), chart, duals = kernel.walls, kernel.geometry.mirror, np.asarray(state.dual, float)
-    root = np.asarray(jax.vmap(kernel.metric.velocity)(np.eye(duals.shape[1], dtype=np.float32)), float).T
+    (facets,), chart, duals = (
+        kernel.core.target.walls,
+        kernel.core.target.chart.mirrors[0],
+        np.asarray(state.dual, float),
+    )
+    root = np.asarray(jax.vmap(kernel.core.metric.velocity)(np.eye(duals.shape[1], dtype=np.float32)), float).T
     normals, centre = np.asarray(facets.normals, float), duals.mean(axis=0)
     starts = 0.999 * np.linalg.solve(root, (duals - centre).T).T
     offsets, origin = facets.offsets - normals @ centre, chart.origin + chart.basis @ centre

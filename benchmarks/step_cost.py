@@ -44,7 +44,16 @@ def gradient() -> None:
         alone = (
             1e6 * median_seconds(gradient_loop(target, np.asarray(state.position))) / NUM_GRADIENTS / len(state.count)
         )
-        print_row([name, alone, step, f"{step / alone:.1f}×", kernel.num_substeps, float(kernel.num_steps)])
+        print_row(
+            [
+                name,
+                alone,
+                step,
+                f"{step / alone:.1f}×",
+                kernel.core.integrator.num_substeps,
+                float(kernel.core.num_steps),
+            ]
+        )
 
 
 def _one_size(size: int, num_chains: int, num_draws: int) -> list[float]:
@@ -56,7 +65,7 @@ def _one_size(size: int, num_chains: int, num_draws: int) -> list[float]:
     result, seconds = timed(lambda: bj.run(KEY, kernel, state=state, num_draws=num_draws))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     per_step = 1e9 * seconds / float(result.info.num_integration_steps.sum()) / size
-    return [warmup, seconds, float(kernel.num_steps), per_step, result.draws.nbytes / 2**20, peak]
+    return [warmup, seconds, float(kernel.core.num_steps), per_step, result.draws.nbytes / 2**20, peak]
 
 
 def growth() -> None:

@@ -1,15 +1,17 @@
 """Samplers for densities exp(−f − g), where g is nonsmooth or a constraint."""
 
-from bregman_jax import diagnostics, interop, mirrors, penalties, plot, theory
+from bregman_jax import adaptation, diagnostics, interop, metrics, mirrors, penalties, plot, theory
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.kernels.hmc import mirror_hmc
-from bregman_jax.kernels.langevin import bmumla, hrlmc, myula, ula
+from bregman_jax.kernels.hamiltonian.hmc import mirror_hmc
+from bregman_jax.kernels.langevin.euler import bmumla, hrlmc, myula, ula
+from bregman_jax.kernels.langevin.skrock import skrock
+from bregman_jax.kernels.langevin.split import bmmmla, mla
+from bregman_jax.kernels.langevin.stability import estimate_lipschitz
+from bregman_jax.kernels.langevin.stochastic import StochasticGradient, minibatch
 from bregman_jax.kernels.mala import mirror_mala
-from bregman_jax.kernels.potential import StochasticGradient, minibatch
-from bregman_jax.kernels.skrock import skrock
-from bregman_jax.kernels.split_langevin import bmmmla, mla
-from bregman_jax.kernels.stability import estimate_lipschitz
 from bregman_jax.kernels.status import Status
+from bregman_jax.kernels.wrappers.cycle import cycle
+from bregman_jax.kernels.wrappers.repeat import repeat
 from bregman_jax.prox import BregmanProx, register_prox_rule
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import run
@@ -25,13 +27,16 @@ __all__ = [
     "Status",
     "StochasticGradient",
     "WeightEstimate",
+    "adaptation",
     "bmmmla",
     "bmumla",
+    "cycle",
     "diagnostics",
     "estimate_lipschitz",
     "estimate_weight",
     "hrlmc",
     "interop",
+    "metrics",
     "minibatch",
     "mirror_hmc",
     "mirror_mala",
@@ -41,6 +46,7 @@ __all__ = [
     "penalties",
     "plot",
     "register_prox_rule",
+    "repeat",
     "run",
     "sample",
     "skrock",

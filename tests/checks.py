@@ -1,6 +1,7 @@
 """Statistical assertions. Each allows 4.5 standard errors, which a correct sampler exceeds once in 150,000."""
 
 import contextlib
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,6 +14,8 @@ import pytest
 from scipy import stats
 
 from bregman_jax import diagnostics
+from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
+from bregman_jax.kernels.wrappers.base import changed
 
 SEED = int(os.environ.get("BREGMAN_JAX_TEST_SEED", "0"))
 """Every statistical test must pass for any value."""
@@ -113,3 +116,8 @@ def run_script(script, timeout=240, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def retuned(kernel, **fields):
+    """A kernel from warm-up, with these fields of its HMC replaced."""
+    return changed(kernel, MirrorHMC, lambda core: dataclasses.replace(core, **fields))

@@ -10,8 +10,8 @@ import pytest
 import bregman_jax
 from bregman_jax.__main__ import main
 
-LAYERS = ["_core", "mirrors", "penalties", "prox", "polytopes", "kernels", "adaptation", "diagnostics", "checkpoints"]
-LAYERS += ["running", "interop", "theory", "plot"]
+LAYERS = ["_core", "mirrors", "penalties", "prox", "polytopes", "targets", "metrics", "kernels", "adaptation"]
+LAYERS += ["diagnostics", "checkpoints", "running", "interop", "theory", "plot"]
 ROOT = Path(bregman_jax.__file__).parent
 
 

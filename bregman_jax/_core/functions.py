@@ -200,13 +200,16 @@ class Reader:
     def __init__(self) -> None:
         self._found: dict[int, tuple[Function, list[Program]]] = {}
 
-    def __call__(self, fn: Function, *arguments: PyTree, is_differentiated: bool = False) -> None:
-        """Trace it for arguments like these."""
-        programs = [] if fn.is_recorded else self._found.setdefault(id(fn), (fn, []))[1]
-        is_known = any(same_layout(each.recording.arguments[1:], outline(arguments)) for each in programs)
-        if not (fn.is_recorded or is_known):
+    def __call__(self, fn: Function, *arguments: PyTree, is_differentiated: bool = False) -> PyTree:
+        """Trace it for arguments like these. Return the shapes of its result, unless it was a trace already."""
+        if fn.is_recorded:
+            return None
+        programs = self._found.setdefault(id(fn), (fn, []))[1]
+        known = [each for each in programs if same_layout(each.recording.arguments[1:], outline(arguments))]
+        if not known:
             fn._note_staging(arguments)
             programs.append(fn._program((fn.data, *arguments), is_differentiated))
+        return (known or programs)[-1].recording.output
 
     def constants(self) -> list[Any]:
         """The arrays that the functions turned out to read."""

@@ -25,6 +25,11 @@ def array_module(*trees: PyTree) -> Any:
     return np if is_concrete(*trees) else jnp
 
 
+def module_of(*trees: PyTree) -> Any:
+    """The same, but a JAX array stays one."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def as_parameter(
     value: Any,
     name: str,
@@ -139,9 +144,13 @@ def _is_number_list(node: Any) -> bool:
     )
 
 
-def as_position(position: PyTree, name: str = "position") -> PyTree:
-    """Return a pytree of arrays that share one floating dtype. A list of numbers is one array."""
-    leaves, structure = jax.tree.flatten(position, is_leaf=_is_number_list)
+def as_position(position: PyTree, name: str = "position", discrete: bool | tuple[str, ...] = False) -> PyTree:
+    """Return a pytree of arrays that share one floating dtype. A list of numbers is one array.
+
+    Integers and flags stay as they are in the `discrete` entries of a dict, or if that is True, everywhere.
+    """
+    with_paths, structure = jax.tree.flatten_with_path(position, is_leaf=_is_number_list)
+    leaves = [leaf for _, leaf in with_paths]
     if not leaves:
         raise ValueError(f"{name} holds no arrays; pass an array or a pytree of arrays.")
     if any(callable(leaf) for leaf in leaves):
@@ -163,7 +172,13 @@ def as_position(position: PyTree, name: str = "position") -> PyTree:
     dtype = max(declared, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
     if dtype.itemsize < 4:
         raise TypeError(f"{name} has dtype {dtype}, which is too coarse to sample in; use float32 or float64.")
-    return jax.tree.unflatten(structure, [array.astype(dtype) for array in arrays])
+
+    def converted(path: Any, array: Any) -> Any:
+        may_stay = discrete is True or (discrete and path and getattr(path[0], "key", None) in discrete)
+        stays = may_stay and not jnp.issubdtype(array.dtype, jnp.floating)
+        return array.astype(jax.dtypes.canonicalize_dtype(array.dtype) if stays else dtype)
+
+    return structure.unflatten([converted(path, array) for (path, _), array in zip(with_paths, arrays, strict=True)])
 
 
 def as_jax_position(position: PyTree) -> PyTree:

@@ -1,16 +1,20 @@
 """Small numerical helpers shared by the whole package."""
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.experimental
 import jax.numpy as jnp
+import numpy as np
 
 _MAX_CACHED_SIZE = 2**17
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: Any, b: Any) -> Any:
     """a @ b at full precision; by default a GPU rounds float32 factors to 10 bits."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 

@@ -5,15 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bregman_jax._core.inputs import PyTree
 
 
+def _may_vary(leaf: Any) -> bool:
+    kind: Any = jax.typeof(leaf) if isinstance(leaf, jax.Array) else None
+    # Versions of JAX keep this in one of two places.
+    return kind is not None and bool(kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", True))
+
+
 def varying_like(tree: PyTree, reference: PyTree) -> PyTree:
     """The same values, marked as differing between devices wherever a leaf of `reference` does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    is_mapped = jax.sharding.get_abstract_mesh().manual_axes
+    leaves = list(filter(_may_vary, jax.tree.leaves(reference))) if is_mapped else []
+    if not leaves:
         return tree
-    leaves = [leaf for leaf in jax.tree.leaves(reference) if isinstance(leaf, jax.Array)]
     never = jnp.any(jnp.stack([jnp.asarray(False), *(jnp.zeros_like(leaf, bool, shape=()) for leaf in leaves)]))
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 
@@ -28,8 +36,10 @@ def while_loop(is_unfinished: Callable[[Any], Any], body: Callable[[Any], Any], 
     return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), varying_like(start, start))
 
 
-def cond(flag: jax.Array, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+def cond(flag: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """`if_true()` or `otherwise`. Under `vmap` the branch is still skipped if no member of the batch needs it."""
+    if isinstance(flag, bool | np.bool_ | np.ndarray):
+        return if_true() if flag else otherwise
 
     def chosen() -> PyTree:
         pairs = jax.tree.map(lambda new, old: jnp.where(flag, new, old), if_true(), otherwise)
@@ -44,13 +54,13 @@ def stored(inputs: PyTree, compute: Callable[[], PyTree]) -> PyTree:
     XLA's CPU compiler would otherwise copy it into every loop that reads the result. It does not fuse across a
     conditional, and the barrier hides that this one is constant.
     """
+    traced_once = jax.jit(compute)
 
     def behind_conditional() -> PyTree:
-        blank = jax.eval_shape(compute)
-        always = jax.lax.optimization_barrier(jnp.asarray(True))
-        return jax.lax.cond(always, compute, lambda: varying_like(jax.tree.map(jnp.zeros_like, blank), inputs))
+        blank, always = jax.eval_shape(traced_once), jax.lax.optimization_barrier(jnp.asarray(True))
+        return jax.lax.cond(always, traced_once, lambda: varying_like(jax.tree.map(jnp.zeros_like, blank), inputs))
 
-    return jax.lax.platform_dependent(cpu=behind_conditional, default=compute)
+    return jax.lax.platform_dependent(cpu=behind_conditional, default=traced_once)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,11 +1,20 @@
 """How much memory there is."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import jax
 
 
-def memory_bytes() -> float:
-    """That of the machine, or of the container if it has less; infinite if unknown."""
+def memory_bytes(devices: Sequence[Any] = ()) -> float:
+    """That of these accelerators together. Otherwise the machine's, or the container's; infinite if unknown."""
+    own = [
+        (each.memory_stats() or {}).get("bytes_limit") for each in devices if each.process_index == jax.process_index()
+    ]
+    if own and all(own):
+        return float(min(own) * len(devices))
     limits = [float("inf")]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

@@ -20,7 +20,8 @@ def _with_pull_back(source: Callable[..., PyTree], *arguments: PyTree) -> tuple[
     """The last argument is a cotangent, or None for 1. The derivative is in the argument before it."""
     *others, position, cotangent = arguments
     output, pull_back = jax.vjp(functools.partial(source, *others), position)
-    return output, pull_back(jnp.ones_like(output) if cotangent is None else cotangent)[0]
+    slopes = pull_back(jnp.ones_like(output) if cotangent is None else cotangent)[0]
+    return output, jax.tree.map(lambda slope, x: slope if x.dtype.kind == "f" else x, slopes, position)
 
 
 class Recording:
@@ -120,7 +121,8 @@ def _vector(recording: Recording, constants: list[Any], arguments: PyTree) -> Py
 
 def _vector_pull_back(recording: Recording, inputs: PyTree, cotangent: PyTree) -> PyTree:
     constants, arguments = inputs
-    return None, (*(None for _ in arguments[:-1]), recording.evaluate(constants, (*arguments, cotangent), 1))
+    slopes = recording.evaluate(constants, (*arguments, cotangent), 1)
+    return None, (*(None for _ in arguments[:-1]), jax.tree.map(lambda x: x if x.dtype.kind == "f" else None, slopes))
 
 
 _vector.defvjp(lambda recording, *inputs: (_vector.fun(recording, *inputs), inputs), _vector_pull_back)

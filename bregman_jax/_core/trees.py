@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.inputs import PyTree, array_module, module_of
 from bregman_jax._core.linalg import matmul
 
 
@@ -51,8 +51,9 @@ def shaped_like(tree: PyTree, leaves: Any) -> PyTree:
 
 
 def dtype_of(tree: PyTree) -> np.dtype:
-    """The dtype that all leaves of a position share."""
-    return jax.tree.leaves(tree)[0].dtype
+    """The dtype that the floating leaves of a position share."""
+    dtypes = (leaf.dtype for leaf in jax.tree.leaves(tree) if leaf.dtype.kind == "f")
+    return next(dtypes, None) or np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def leaf_names(tree: PyTree, root: str = "x") -> list[str]:
@@ -73,9 +74,14 @@ def coordinate_names(position: PyTree) -> list[str]:
     ]
 
 
+def as_floats(tree: PyTree) -> PyTree:
+    """The tree with any integers and flags in the dtype of its other leaves."""
+    return jax.tree.map(lambda leaf: leaf if leaf.dtype.kind == "f" else leaf.astype(dtype_of(tree)), tree)
+
+
 def flatten_chains(tree: PyTree) -> Any:
     """One row for each chain."""
-    rows = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(tree)]
+    rows = [leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(as_floats(tree))]
     return array_module(tree).concatenate(rows, axis=1)
 
 
@@ -122,7 +128,8 @@ def all_finite(tree: PyTree) -> jax.Array:
 
 def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """Choose one of two trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    xp = module_of(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def add_scaled(tree: PyTree, scale: Any, other: PyTree) -> PyTree:
@@ -138,3 +145,18 @@ def total_size(tree: PyTree) -> int:
 def num_bytes(tree: PyTree) -> int:
     """The size of the arrays in a tree."""
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """The tree with its floating numbers in one dtype, so that it compiles alike however it was built."""
+
+    def one(leaf: Any) -> Any:
+        is_floating = isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype.kind == "f"
+        return array_module(leaf).asarray(leaf, dtype) if is_floating else leaf
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(one, tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda new, old: array_module(new).asarray(new, old.dtype), tree, like)

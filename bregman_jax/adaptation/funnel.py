@@ -1,50 +1,50 @@
 """The funnel, fitted to a window of points and forces: the flow that changes the density least."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any
 
+import numpy as np
+
+from bregman_jax._core.inputs import array_module
 from bregman_jax._core.linalg import matmul
-from bregman_jax._core.loops import fori_loop
-from bregman_jax.adaptation.window import centered
-from bregman_jax.kernels.rescaling import Funnel
+from bregman_jax.kernels.wrappers.stretch import Funnel
+from bregman_jax.metrics.rows import centered, repeated, sigmoid
 
 SLOW_TIME = 6.0
 """Chains with a shorter autocorrelation time have no need of a funnel."""
 _LEAST_GAIN = 1.5
 _STRIDE = 1.5  # in conditional standard deviations along the flow
 _NUM_ITERATIONS = 12
+_CHANCE = 3  # fitting n rates to m rows explains up to about this times n/m of the force by chance
 
 
-def fit(parameters: jax.Array, points: jax.Array, forces: jax.Array) -> Funnel:
+def fit(parameters: Any, points: Any, forces: Any) -> Funnel:
     """A funnel with no shift, unless stretching lets some coordinate move much further than it can alone.
 
     `parameters` are those of the mirror maps in which the points and forces are given.
     """
+    xp = array_module(points)
     # The largest forces are in the neck, where the centre matters.
-    weights = (forces / jnp.abs(forces).max(axis=0, keepdims=True)) ** 2
-    centre = jnp.nan_to_num(jnp.sum(weights * points, axis=0) / weights.sum(axis=0))
+    weights = (forces / xp.abs(forces).max(axis=0)) ** 2
+    centre = xp.nan_to_num(xp.sum(weights * points, axis=0) / weights.sum(axis=0))
     # Each column is the slope of V as one coordinate is stretched.
-    slopes, forces = centered(forces * (points - centre[None])), centered(forces)
+    slopes, forces = centered(forces * (points - centre)), centered(forces)
     others = slopes.sum(axis=1, keepdims=True) - slopes
-    correlation = jnp.sum(forces * others, axis=0) / jnp.linalg.norm(forces, axis=0) / jnp.linalg.norm(others, axis=0)
-    is_scale = jnp.arange(points.shape[1], dtype=jnp.int32) == jax.lax.argmax(
-        jnp.nan_to_num(correlation**2), 0, jnp.int32
-    )
-    force, scale, sign = (jnp.where(is_scale[None], x, 0).sum(axis=1) for x in (forces, points, correlation[None]))
+    correlation = xp.sum(forces * others, axis=0) / xp.linalg.norm(forces, axis=0) / xp.linalg.norm(others, axis=0)
+    is_scale = np.arange(points.shape[1], dtype=np.int32) == xp.nan_to_num(correlation**2).argmax().astype(np.int32)
+    force, scale, sign = (xp.where(is_scale, x, 0).sum(axis=-1) for x in (forces, points, correlation))
     # Paths serve the mouth well, so the fit favours the neck.
-    emphasis = jax.nn.sigmoid(2 * jnp.sign(sign) * (scale - scale.mean()) / jnp.std(scale))
-    emphasis *= jax.lax.rsqrt(jnp.mean(emphasis**2))
+    emphasis = sigmoid(2 * xp.sign(sign) * (scale - scale.mean()) / scale.std())
+    emphasis = emphasis / xp.sqrt(xp.mean(emphasis**2))
     force, slopes = emphasis * force, emphasis[:, None] * slopes
-    sizes = jnp.sum(slopes**2, axis=0)
+    sizes = xp.sum(slopes**2, axis=0)
 
-    def descend(_: int, rate: jax.Array) -> jax.Array:
+    def descend(rate: Any) -> Any:
         residual = force + matmul(slopes, rate)
-        direction = jnp.where(is_scale | (sizes == 0), 0, matmul(residual, slopes) / sizes)
+        direction = xp.where(is_scale | (sizes == 0), 0, matmul(residual, slopes) / sizes)
         change = matmul(slopes, direction)
-        return rate - jnp.nan_to_num(jnp.sum(change * residual) / jnp.sum(change**2)) * direction
+        return rate - xp.nan_to_num(xp.sum(change * residual) / xp.sum(change**2)) * direction
 
-    rate = fori_loop(_NUM_ITERATIONS, descend, jnp.zeros_like(centre))
-    # Fitting this many rates explains some of the force by chance.
-    noise = jnp.std(force + matmul(slopes, rate)) / max(1 - 3 * len(rate) / len(points), 1e-3)
-    stride = jnp.where(jnp.std(force) > _LEAST_GAIN * noise, _STRIDE * jnp.minimum(1 / noise, jnp.std(scale)), 0)
-    return Funnel(jnp.where(is_scale, stride, 0), jnp.where(stride > 0, stride * rate, 0), centre, parameters)
+    rate = repeated(_NUM_ITERATIONS, descend, xp.zeros_like(centre))
+    noise = (force + matmul(slopes, rate)).std() / max(1 - _CHANCE * len(rate) / len(points), 1e-3)
+    stride = xp.where(force.std() > _LEAST_GAIN * noise, _STRIDE * xp.minimum(1 / noise, scale.std()), 0)
+    return Funnel(xp.where(is_scale, stride, 0), xp.where(stride > 0, stride * rate, 0), centre, parameters)

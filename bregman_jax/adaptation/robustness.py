@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax.kernels.refinement import MAX_REFINEMENTS
+from bregman_jax._core.inputs import array_module
+from bregman_jax.kernels.wrappers.refine import MAX_REFINEMENTS
 
 # All chains wait for a refined path, so the step is shortened until few paths need it.
 _REFINEMENT_COST = 8.0
@@ -29,9 +30,9 @@ def init(dtype: Any) -> Robustness:
     return Robustness(np.zeros((), dtype), np.ones((), np.int32))
 
 
-def max_refinements(state: Robustness, xp: Any = jnp) -> Any:
+def max_refinements(state: Robustness) -> Any:
     """None are allowed once they fail, as they do where f jumps or is NaN."""
-    return xp.where(state.credit < 0, 0, MAX_REFINEMENTS).astype(np.int32)
+    return array_module(state).where(state.credit < 0, 0, MAX_REFINEMENTS).astype(np.int32)
 
 
 def signals(state: Robustness, info: Any, target: jax.Array) -> jax.Array:
@@ -45,17 +46,17 @@ def signals(state: Robustness, info: Any, target: jax.Array) -> jax.Array:
 
 
 def update(
-    state: Robustness, num_iterations: int, time: jax.Array, step: jax.Array, usual: jax.Array, best: jax.Array
-) -> tuple[jax.Array, Robustness]:
+    state: Robustness, num_iterations: int, time: Any, step: Any, usual: Any, best: Any
+) -> tuple[Any, Robustness]:
     """The trajectory length and the transitions, after a trial of lengths.
 
     Args:
         time: the slowest coordinate's autocorrelation time, in iterations.
         usual: the length that suits a Gaussian; `best` is the trial's choice.
     """
-    is_rough = state.credit > _ROUGH_SHARE * num_iterations
+    xp, is_rough = array_module(state, time), state.credit > _ROUGH_SHARE * num_iterations
     # The trial sees only lag one, and so misses that short paths are slow to leave a tail.
-    length = jnp.where(is_rough, _LONG_PATH * usual, best)
-    wanted = jnp.nan_to_num(state.num_transitions.astype(time.dtype) * time / _TIME_PER_DRAW)
-    wanted = jnp.clip(jnp.ceil(jnp.minimum(wanted, _MAX_STEPS_PER_DRAW * step / length)), 1, _MAX_TRANSITIONS)
-    return length, state._replace(num_transitions=jnp.where(is_rough, wanted.astype(np.int32), state.num_transitions))
+    length = xp.where(is_rough, _LONG_PATH * usual, best)
+    wanted = xp.nan_to_num(state.num_transitions.astype(time.dtype) * time / _TIME_PER_DRAW)
+    wanted = xp.clip(xp.ceil(xp.minimum(wanted, _MAX_STEPS_PER_DRAW * step / length)), 1, _MAX_TRANSITIONS)
+    return length, state._replace(num_transitions=xp.where(is_rough, wanted.astype(np.int32), state.num_transitions))

@@ -4,70 +4,46 @@ Any narrower and the integrator jumps over the kink; any wider and the envelope 
 acceptance. What warm-up learns is each coordinate's speed.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from bregman_jax._core.inputs import PyTree, array_module, check_fits
-from bregman_jax._core.trees import shaped_like, total_size
-from bregman_jax.adaptation.window import spread_of
-from bregman_jax.kernels.metric import Metric
-from bregman_jax.kernels.noise import normal_like
-from bregman_jax.kernels.waves import Grid
+from bregman_jax._core.inputs import PyTree, array_module, as_position, check_fits
+from bregman_jax._core.trees import total_size
+from bregman_jax.kernels.noise import NO_KEY, normal_like
+from bregman_jax.metrics import Metric
+from bregman_jax.metrics.rows import each_row, like_numpy, spread_of
 from bregman_jax.mirrors import Quadratic
 from bregman_jax.penalties import Penalty
 from bregman_jax.penalties.base import Composition
-from bregman_jax.penalties.total_variation import differences
 from bregman_jax.prox import BregmanProx
 
 _PROBE_TIME = 0.1
-_MAX_PROBES, _MAX_NUMBERS = 128, 2**22
+_MIN_PROBES, _MAX_PROBES, _MAX_NUMBERS = 8, 128, 2**22
+_MEAN_TO_ROOT_MEAN_SQUARE = 1.25  # for a normal velocity
+_WEAKEST_KINK = 1e-3  # its slope times the speed; a weaker one is rounded as if it had this
 
 
-def update(speed: jax.Array, positions: jax.Array, rates: jax.Array, is_coordinatewise: bool) -> jax.Array:
-    """Each coordinate's speed, given the spreads that each dual coordinate covers in unit time."""
-    spread = spread_of(positions, speed)
-    return jnp.where(spread > 0, spread * (rates if is_coordinatewise else jnp.exp(jnp.log(rates).mean())), speed)
+def init(position: Any) -> Any:
+    """The speeds for an array like this, before anything is known."""
+    position = as_position(position)
+    return np.ones(position.shape, position.dtype)
 
 
-def update_images(speeds: PyTree, images: Callable[[jax.Array], PyTree], points: jax.Array, metric: Metric) -> PyTree:
-    """The speed of each component of `images`, a function of the dual point, along paths from some of the points."""
-    count = max(8, min(_MAX_PROBES, _MAX_NUMBERS // total_size(speeds)))
-    points = points[:: 1 + (len(points) - 1) // count]
-    moved = points + _PROBE_TIME * jax.vmap(metric.velocity)(normal_like(jax.random.key(0), points))
-
-    def speed(old: jax.Array, values: jax.Array) -> jax.Array:
-        # For a normal velocity this is the root mean square, but a few fast points do not sway it.
-        new = 1.25 / _PROBE_TIME * jnp.nanmean(jnp.abs(values[len(points) :] - values[: len(points)]), axis=0)
-        return jnp.where(jnp.isfinite(new) & (new > 0), new, old)
-
-    return jax.tree.map(speed, speeds, jax.vmap(images)(jnp.concatenate([points, moved])))
+@like_numpy()
+def update(speed: Any, positions: Any, rates: Any = 1.0) -> Any:
+    """Each coordinate's speed, from positions with leading axes. `rates` are the spreads covered in unit time."""
+    xp = array_module(speed, positions)
+    spread = spread_of(xp.asarray(positions).reshape(-1, speed.size), speed.ravel()).reshape(speed.shape)
+    return xp.where(spread > 0, spread * rates, speed)
 
 
-def update_differences(
-    speed: jax.Array,
-    grid: Grid,
-    position_at: Callable[[jax.Array], PyTree],
-    leaf: int,
-    points: jax.Array,
-    metric: Metric,
-) -> jax.Array:
-    """`speed`, with that of each pixel's differences in this leaf, which lies on `grid` of the flattened position."""
-    pixels = (grid.image(speed),) * len(grid.axes)
-    along_axes = update_images(
-        pixels, lambda y: differences(jax.tree.leaves(position_at(y))[leaf], grid.axes), points, metric
-    )
-    return grid.with_image(speed, jnp.sqrt(sum(each**2 for each in along_axes) / len(along_axes)))
-
-
-def image_envelopes(kinks: Sequence[Composition], speeds: Sequence[PyTree], time: Any) -> tuple[BregmanProx, ...]:
-    """The proxes that smooth each composition in its own space."""
-    return tuple(
-        BregmanProx(kink, time, jax.tree.map(lambda leaf, kink=kink: _smoothing_map(kink.outer, leaf), speed))
-        for kink, speed in zip(kinks, speeds, strict=True)
-    )
+def final(speed: PyTree, penalty: Penalty, time: Any) -> BregmanProx:
+    """The prox for a step, or a substep, that takes this time. A composition has the speeds of its function."""
+    outer = penalty.outer if isinstance(penalty, Composition) else penalty
+    return BregmanProx(penalty, time, jax.tree.map(lambda leaf: _smoothing_map(outer, leaf), speed))
 
 
 def _smoothing_map(term: Penalty, speed: Any) -> Quadratic:
@@ -79,15 +55,30 @@ def _smoothing_map(term: Penalty, speed: Any) -> Quadratic:
     if slope is None:
         return Quadratic(1 / speed**2)
     check_fits(slope, speed.shape, f"{type(term).__name__} weight")
-    return Quadratic(xp.maximum(xp.broadcast_to(xp.asarray(slope, speed.dtype), speed.shape), 1e-3 / speed) / speed)
+    slope = xp.broadcast_to(xp.asarray(slope, speed.dtype), speed.shape)
+    return Quadratic(xp.maximum(slope, _WEAKEST_KINK / speed) / speed)
 
 
-def envelopes(terms: Sequence[Sequence[Penalty]], speeds: PyTree, time: Any) -> tuple[BregmanProx, ...]:
-    """The proxes for each leaf's terms, if a substep takes this time. `speeds` is shaped like the position."""
-    proxes = []
-    for index in range(max(map(len, terms))):
-        penalties = [some[index] if index < len(some) else None for some in terms]
-        pairs = zip(penalties, jax.tree.leaves(speeds), strict=True)
-        mirrors = [term and _smoothing_map(term, speed) for term, speed in pairs]
-        proxes.append(BregmanProx(shaped_like(speeds, penalties), time, shaped_like(speeds, mirrors)))
-    return tuple(proxes)
+def probes(speeds: PyTree, points: Any, metric: Metric) -> Any:
+    """Some of the points, and then where a short path leads from each."""
+    count = int(np.clip(_MAX_NUMBERS // total_size(speeds), _MIN_PROBES, _MAX_PROBES))
+    xp, points = array_module(points, metric), points[:: 1 + (len(points) - 1) // count]
+    if xp is jnp:
+        return jnp.concatenate([points, points + _PROBE_TIME * each_row(metric.velocity, normal_like(NO_KEY, points))])  # type: ignore[arg-type]
+    # The same number in every stage, so that the functions compile once.
+    points = points[np.arange(count) % len(points)]
+    momenta = np.random.default_rng(0).normal(size=points.shape).astype(points.dtype)
+    return np.concatenate([points, points + _PROBE_TIME * metric.velocity(momenta)])
+
+
+def along_probes(speeds: PyTree, images: PyTree) -> PyTree:
+    """The speed of each component of some functions, from their values at the probes."""
+
+    def speed(old: Any, values: Any) -> Any:
+        xp, half = array_module(values), len(values) // 2
+        # Unlike a root mean square, a mean is not swayed by a few fast points.
+        distances = xp.abs(values[half:] - values[:half])
+        mean = xp.nansum(distances, axis=0) / (~xp.isnan(distances)).sum(axis=0, dtype=values.dtype)
+        return xp.where(xp.isfinite(mean) & (mean > 0), _MEAN_TO_ROOT_MEAN_SQUARE / _PROBE_TIME * mean, old)
+
+    return jax.tree.map(speed, speeds, images)

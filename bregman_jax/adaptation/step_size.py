@@ -1,20 +1,18 @@
-"""The step size that gives a target acceptance rate, or without a Metropolis step, a target bias.
+"""The step size that gives a target acceptance rate.
 
 Robbins–Monro on the log step, with a gain that falls only when the error changes sign (Kesten's rule). It therefore
 crosses many orders of magnitude quickly, and still settles.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bregman_jax._core.inputs import array_module
-from bregman_jax.kernels.status import Status
 
-TARGET_BIAS = 0.02
-_DIVERGENCE_BIAS = 0.2  # what a divergent path counts as
+_GAIN, _DECAY = 1.5, 0.75  # at first, a rejection by every chain shortens the step threefold
+_LOWEST_LOG = -60  # its square must not vanish in float64, nor itself in float32
 
 
 class StepSize(NamedTuple):
@@ -32,19 +30,18 @@ def init(step_size: Any, num_reversals: Any = 0) -> StepSize:
     return StepSize(log_step, log_step, zero + num_reversals, zero, zero)
 
 
-def update(state: StepSize, error: jax.Array, largest: jax.Array) -> StepSize:
-    """Account for one iteration's acceptance rate minus its target."""
+def current(state: StepSize) -> Any:
+    """The step to try next."""
+    return array_module(state).exp(state.log_step)
+
+
+def update(state: StepSize, acceptance_rate: Any, target: Any = 0.8, largest: Any = np.inf) -> StepSize:
+    """Account for one iteration's acceptance rate, averaged over the chains."""
+    error = jnp.mean(acceptance_rate) - target
     reversals = jnp.where(error * state.last_error < 0, state.num_reversals + 1, state.num_reversals)
-    log_step = jnp.clip(state.log_step + 1.5 * error * (1 + reversals) ** -0.75, -60, jnp.log(largest))
+    log_step = jnp.clip(state.log_step + _GAIN * error * (1 + reversals) ** -_DECAY, _LOWEST_LOG, jnp.log(largest))
     log_average = state.log_average + 2 / (state.num_updates + 2) * (log_step - state.log_average)
     return StepSize(log_step, log_average, reversals, error, state.num_updates + 1)
-
-
-def bias_error(info: Any, mean_over_chains: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    """The `error` for one iteration's estimates of the bias, in the range that an acceptance rate would give."""
-    has_failed = info.status != Status.OK.value
-    bias = mean_over_chains(jnp.where(has_failed, _DIVERGENCE_BIAS, info.bias))
-    return jnp.maximum(0.25 * (1 - bias / TARGET_BIAS), -0.8)
 
 
 def final(state: StepSize) -> Any:

@@ -6,58 +6,66 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.trees import flatten_chains
-from bregman_jax.adaptation.trajectory_length import NUM_CANDIDATES, work_of
-from bregman_jax.kernels.hmc import MirrorHMC
+from bregman_jax._core.inputs import array_module
+from bregman_jax.adaptation.trajectory_length import NUM_CANDIDATES
+from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
+from bregman_jax.targets.walls import Sphere
 
-_MAX_ROWS = 4096
+_FEWEST_ROWS, _MAX_ROWS = 4, 4096
 _MAX_NUMBERS = 2**24
 _IMAGE_ROWS = 128  # enough for one number a wave and one a pixel
+_FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
+_BOUNCE_COST = 0.5
+_MATRICES_PER_STEP = 1 / 4  # a bounce off a facet takes one row of a matrix, where a step takes several whole ones
 
 
 class Window(NamedTuple):
-    """Each field is (iteration, chain, ...), oldest first. Points and forces are flattened dual ones."""
+    """Each field is (iteration, chain, ...), oldest first."""
 
-    points: jax.Array
-    forces: jax.Array
-    acceptance: jax.Array
-    work: jax.Array
+    points: Any
+    forces: Any
+    acceptance: Any
+    work: Any
+    positions: Any
+    """Empty if nothing is learnt from them, or if they are the points."""
 
 
-def ring_shape(num_iterations: int, num_chains: int, size: int, has_waves: bool) -> tuple[int, int, int]:
+def _position_size(core: MirrorHMC) -> int:
+    target = core.target
+    has_terms = any(each.span for each in target.envelopes)
+    is_needed = target.chart.learnt or (has_terms and not target.chart.is_euclidean)
+    return target.layout.size if target.layout and is_needed else 0
+
+
+def ring_shape(core: MirrorHMC, num_iterations: int, num_chains: int) -> tuple[int, int, int]:
     """Room for up to this many iterations, in whole turns of the trial of lengths."""
-    wanted = min(_MAX_ROWS, max(_IMAGE_ROWS, _MAX_NUMBERS // 8 // size)) if has_waves else _MAX_ROWS
+    size = core.target.chart.size
+    wanted = min(_MAX_ROWS, max(_IMAGE_ROWS, _MAX_NUMBERS // 8 // size)) if core.metric.is_scaled_first else _MAX_ROWS
     affordable = min(wanted, _MAX_NUMBERS // size) // num_chains
     capacity = NUM_CANDIDATES * max(2, min(num_iterations, affordable) // NUM_CANDIDATES)
-    return capacity, num_chains, 2 * size + 2
+    return capacity, num_chains, 2 * size + 2 + _position_size(core)
 
 
-def record(ring: jax.Array, iteration: jax.Array, kernel: MirrorHMC, state: Any, info: Any) -> jax.Array:
+def _work(core: MirrorHMC, info: Any, dtype: Any) -> jax.Array:
+    """The cost of each chain's iteration."""
+    has_spheres = any(isinstance(wall, Sphere) for wall in core.target.walls)
+    per_bounce = _BOUNCE_COST if has_spheres else min(_BOUNCE_COST, 1 / (_MATRICES_PER_STEP * core.target.chart.size))
+    return _FIXED_COST + info.num_integration_steps.astype(dtype) + per_bounce * info.num_reflections.astype(dtype)
+
+
+def record(ring: jax.Array, iteration: jax.Array, core: MirrorHMC, state: Any, info: Any) -> jax.Array:
     """Add one iteration."""
-    points, forces, work = state.dual, jax.vmap(kernel.mean_force)(state), work_of(kernel, info, ring.dtype)
-    row = flatten_chains((points, forces, info.acceptance_rate, work))
+    numbers = info.acceptance_rate[:, None], _work(core, info, ring.dtype)[:, None]
+    row = jnp.concatenate([state.dual, state.force, *numbers, state.position.vector[:, : _position_size(core)]], axis=1)
     return jax.lax.dynamic_update_index_in_dim(ring, row, jax.lax.rem(iteration, np.int32(len(ring))), 0)
 
 
-def read(ring: jax.Array, end: jax.Array, count: jax.Array) -> Window:
-    """The `count` iterations before `end`. Fewer than the ring holds are repeated evenly to fill it."""
-    capacity, size = np.int32(len(ring)), ring.shape[2] // 2 - 1
-    iterations = end - count + jax.lax.div(jnp.arange(capacity, dtype=np.int32) * count, capacity)
-    rows = ring.at[jax.lax.rem(iterations, capacity)].get(mode="promise_in_bounds")
-    return Window(rows[..., :size], rows[..., size:-2], rows[..., -2], rows[..., -1])
-
-
-def pooled(rows: jax.Array) -> jax.Array:
-    """All chains' rows, chain after chain, so that the two halves are nearly independent."""
-    return rows.swapaxes(0, 1).reshape(-1, rows.shape[2])
-
-
-def centered(rows: jax.Array) -> jax.Array:
-    """The deviations from the mean row. A column that is constant gives exactly 0."""
-    rows = rows - rows[:1]
-    return rows - rows.mean(axis=0, keepdims=True)
-
-
-def spread_of(rows: jax.Array, unit: jax.Array) -> jax.Array:
-    """Each column's standard deviation. `unit` is a guess at it, which keeps the squares in range."""
-    return unit * jnp.sqrt(jnp.mean(centered(rows / unit[None]) ** 2, axis=0))
+def read(ring: Any, size: int, end: Any, count: Any) -> Window:
+    """The `count` iterations before `end`. They are repeated evenly if too few, and when traced, to fill the ring."""
+    xp, capacity = array_module(ring), np.int32(len(ring))
+    num_rows = np.int32(max(count, _FEWEST_ROWS)) if xp is np else capacity
+    rows = xp.take(
+        ring, (end - count + xp.arange(num_rows, dtype=np.int32) * count // num_rows) % capacity, 0, mode="clip"
+    )
+    last = 2 * size
+    return Window(rows[..., :size], rows[..., size:last], rows[..., last], rows[..., last + 1], rows[..., last + 2 :])

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bregman_jax.checkpoints import version_1
+from bregman_jax.checkpoints import version_1, version_2
 from bregman_jax.checkpoints.identity import MODEL_TERMS, first_difference
 from bregman_jax.checkpoints.store import VERSION, Arrays, Entry, Store
 
@@ -30,13 +30,16 @@ class Checkpoint:
     def __init__(self, folder: Path, identity: dict[str, Any], is_writer: bool) -> None:
         self._store, self._identity, self._is_writer = Store(folder), identity, is_writer
         self._manifest: dict[str, Any] = self._store.read_manifest() or {"progress": None, "version": VERSION}
-        if self.progress is not None:
-            stored = version_1.identity(self._manifest) if self._is_old else self._manifest["identity"]
-            self.refuse_if(first_difference(stored, identity))
+        if self._manifest["progress"] is not None:
+            self.refuse_if(first_difference(self._stored_identity(), identity))
 
     @property
-    def _is_old(self) -> bool:
-        return self._manifest["version"] == 1
+    def _version(self) -> int:
+        return self._manifest["version"]
+
+    def _stored_identity(self) -> dict[str, Any]:
+        facts = version_1.identity(self._manifest) if self._version == 1 else self._manifest["identity"]
+        return version_2.identity(facts) if self._version <= 2 else facts
 
     def refuse_if(self, difference: str | None) -> None:
         if difference is not None:
@@ -48,8 +51,10 @@ class Checkpoint:
     @property
     def progress(self) -> dict[str, Any] | None:
         """The counters of the last save, if there was one. With "restarts", only the chains' positions still hold."""
-        counters = self._manifest["progress"]
-        return version_1.progress(self._manifest) if counters is not None and self._is_old else counters
+        if (counters := self._manifest["progress"]) is None or self._version == VERSION:
+            return counters
+        counters = version_1.progress(self._manifest) if self._version == 1 else counters
+        return version_2.progress(counters, self._identity["call"])
 
     def claim(self) -> None:
         """Mark a folder with no saved work as this run's, which also shows at once whether it can be written."""
@@ -58,7 +63,8 @@ class Checkpoint:
 
     def snapshot(self) -> Arrays:
         arrays = self._store.read_arrays(self._manifest["snapshot"])
-        return version_1.snapshot(arrays, self._manifest) if self._is_old else arrays
+        arrays = version_1.snapshot(arrays, self._manifest) if self._version == 1 else arrays
+        return version_2.snapshot(arrays) if self._version <= 2 else arrays
 
     def _entries(self) -> list[Entry]:
         # Draws are never rewritten, so each segment keeps the version that it was written in.

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import re
 from typing import Any
 
 import equinox as eqx
@@ -11,21 +10,23 @@ import numpy as np
 
 from bregman_jax._core.functions import Function, is_function
 from bregman_jax._core.inputs import PyTree
-from bregman_jax.adaptation.tuned_kernel import TunedHMC
+from bregman_jax.adaptation.tuned import has_tuning
 from bregman_jax.checkpoints.names import KINDS, stored_path
 from bregman_jax.checkpoints.snapshot import pack_kernel
 from bregman_jax.checkpoints.store import Arrays, digest
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.kernels.potential import ModelPotential
 from bregman_jax.penalties.placement import model_labels
 from bregman_jax.penalties.sparse import SparseMatrix
+from bregman_jax.targets.layout import unraveled
+from bregman_jax.targets.potential import ModelPotential
 
 _NUM_PROBES = 16
 MODEL_TERMS = "sites in the penalty"
 TUNING = "tuning"
-_FROM_WARMUP = re.compile(r"tuning|initial position|first step|kernel/(?!potential|constrain)")
+_FROM_WARMUP = TUNING, "initial position", "first step"
+_IS_MODEL = "from a model"
 STREAMS_QUANTILES = "streamed quantiles"
-_BEFORE_THEY_WERE_STORED = {STREAMS_QUANTILES: False, "exact": True}
+_BEFORE_THEY_WERE_STORED = {STREAMS_QUANTILES: False, "exact": True, "gibbs": None}
 
 
 def _numbers_in(fn: Any) -> list[np.ndarray]:
@@ -53,14 +54,11 @@ def _describe(node: Any, path: str) -> dict[str, Any]:
     """Class names, settings and numbers, by path. A function's code is compared by `probe` instead."""
     if isinstance(node, Function):
         return _describe(_carried_by(node), path)
-    if isinstance(node, TunedHMC):
-        # Warm-up is chaotic, so the same script may tune differently. The checkpoint keeps the first tuning.
-        target = {f"{path}.{name}": getattr(node, name) for name in ("potential", "constraints", "constrained")}
-        return {path: type(node).__name__, TUNING: digest(pack_kernel(node))} | _describe_all(target)
     if isinstance(node, SparseMatrix):
         return _describe(node.to_scipy().toarray(), path)
     if isinstance(node, eqx.Module):
-        children = {f"{path}.{field.name}": getattr(node, field.name) for field in dataclasses.fields(node)}
+        fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        children = {f"{path}.{name}": x for name, x in (node.facts() if isinstance(node, Kernel) else fields).items()}
         return {path: type(node).__name__} | _describe_all(children)
     if node is None or isinstance(node, str | int):
         return {path: node}
@@ -78,17 +76,17 @@ def _describe_all(nodes: dict[str, Any]) -> dict[str, Any]:
     return {key: value for path, node in nodes.items() for key, value in _describe(node, path).items()}
 
 
-def _without_potential(subject: Any) -> Any:
-    return subject.envelopes if isinstance(subject, Kernel) else subject
-
-
 def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any]) -> dict[str, Any]:
     """The facts that a resumed run must share with the stored one. `subjects` are the kernel or the target."""
     starts = {"x" + jax.tree_util.keystr(path): np.asarray(x) for path, x in jax.tree.leaves_with_path(positions)}
     layout = {name: [array.dtype.name, *array.shape[1:]] for name, array in starts.items()}
     described = _describe_all(subjects).items()
     facts = {stored_path(path): KINDS.get(fact, fact) if isinstance(fact, str) else fact for path, fact in described}
-    facts[MODEL_TERMS] = sorted(model_labels([_without_potential(subject) for subject in subjects.values()]))
+    facts[MODEL_TERMS] = sorted(model_labels(subjects))
+    kernel = subjects.get("kernel")
+    # Warm-up is chaotic, so the same script may tune differently. The checkpoint keeps the first tuning.
+    facts |= {TUNING: digest(pack_kernel(kernel))} if kernel is not None and has_tuning(kernel) else {}
+    facts |= {_IS_MODEL: True} if (kernel or subjects["potential"]).model is not None else {}
     return options | {"position shape": layout, "initial position": digest(starts)} | facts
 
 
@@ -96,7 +94,9 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
     """Name the first stored fact that differs now. Facts that only a later release records are ignored."""
     implied = {name: value for name, value in _BEFORE_THEY_WERE_STORED.items() if name in current}
     if TUNING in current and stored.get(TUNING) != current[TUNING]:
-        stored = {name: value for name, value in stored.items() if not _FROM_WARMUP.match(name)}
+        stored = {name: value for name, value in stored.items() if name not in _FROM_WARMUP}
+    if _IS_MODEL in current and _IS_MODEL not in stored:  # before format 3, a model was given another start
+        stored = {name: value for name, value in stored.items() if name != "initial position"}
     for name, value in (implied | stored).items():
         now = current.get(name)
         # An estimated step size may differ in its last digits on another machine.
@@ -110,7 +110,7 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
 def probe(kernel: Kernel, statistics: Function | None, positions: PyTree) -> dict[str, jax.Array]:
     """What the user's functions return at the first chains' positions."""
     some = jax.tree.map(lambda leaf: leaf[:_NUM_PROBES], positions)
-    parts = jax.vmap(kernel.probe)(some) | {"statistics": statistics and jax.vmap(statistics)(some)}
+    parts = jax.vmap(kernel.probe)(some) | {"statistics": statistics and jax.vmap(statistics)(unraveled(some))}
     return {f"probe/{name}[{n}]": x for name, part in parts.items() for n, x in enumerate(jax.tree.leaves(part))}
 
 

@@ -55,6 +55,7 @@ FIELDS = {
     "speeds": "coordinate_speed",
     "scale": "diagonal",
     "dense": "dense_root",
+    "root": "dense_root",
     "directions": "low_rank_axes",
     "stretches": "low_rank_stretch",
     "form": "cheapest_form",

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 FORMAT = "bregman_jax checkpoint"
-VERSION = 2
+VERSION = 3
 _MANIFEST = "manifest.json"
 _OWN_FILE = re.compile(r"(arrays-[0-9a-f]{32}.*|manifest\.json\.partial)")
 

@@ -1,4 +1,4 @@
-"""Reading format 1, which stored the code's own names and a warm-up that ran on the host."""
+"""Format 1 in the terms of format 2. It stored the code's own names and a warm-up that ran on the host."""
 
 import re
 from typing import Any
@@ -36,11 +36,7 @@ def identity(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def progress(manifest: dict[str, Any]) -> dict[str, Any]:
-    """A warm-up that had not finished begins again, from where its chains are."""
-    counters = dict(manifest["progress"], warmup_from=manifest["identity"]["first step"])
-    if manifest["identity"]["call"] != ["kernel"] and "sampling_from" not in counters:
-        return counters | {"warmup_from": counters["next_step"], "restarts": True}
-    return counters
+    return dict(manifest["progress"], warmup_from=manifest["identity"]["first step"])
 
 
 def _with_refinements(arrays: Arrays, prefix: str) -> Arrays:

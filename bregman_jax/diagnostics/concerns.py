@@ -14,7 +14,7 @@ from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.loops import cond
 from bregman_jax._core.trees import coordinate_names, dtype_of, flatten_chains, shapes_of_one_chain
 from bregman_jax.diagnostics import divergences
-from bregman_jax.kernels.base import explain_start_problem
+from bregman_jax.kernels.start import explain_start_problem
 from bregman_jax.kernels.status import Status
 from bregman_jax.mirrors.base import smallest_positive
 
@@ -24,6 +24,7 @@ _SIGN = "the target is proper and potential_fn is the NEGATIVE log density"
 _IMPROPER = "The target may be improper, or potential_fn may be a log density: it must be the NEGATIVE log density."
 _NOISE = f" If potential_fn loses digits, as in factoring a nearly singular matrix, float32 is the cause. {USE_FLOAT64}"
 
+STUCK_SHARE = 0.02  # of the proposals
 _MAX_NAMES = 5
 
 _TROUBLES = {
@@ -169,6 +170,10 @@ def about_rounding(spread: Any, rounding: Any, is_checked: Any) -> Findings:
     return {"coarse": (((rounding > 0.15 * spread) & is_checked).any(),)}
 
 
+def _pooled(leaf: Any) -> Any:
+    return leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:])
+
+
 def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
     """Draws at the last numbers before a bound stand for mass that the dtype cannot tell from the bound."""
     num_chains, num_draws = jax.tree.leaves(draws)[0].shape[:2]
@@ -177,7 +182,7 @@ def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
     # The host takes large draws a few at a time, to spare memory.
     count, length = 0, max(1, 2**20 // num_chains // len(lowest)) if is_concrete(draws) else num_kept
     for first in range(0, num_kept, length):
-        rows = flatten_chains(jax.tree.map(lambda x, at=first: x[:, at : at + length].reshape(-1, *x.shape[2:]), some))
+        rows = flatten_chains(jax.tree.map(lambda x, at=first: _pooled(x[:, at : at + length]), some))
         count += ((rows - lowest[None] <= reach) | (highest[None] - rows <= reach)).sum(axis=0)
     most = array_module(count, lowest).where(lowest < highest, count, 0).max()
     return {"clamped": (most > int(max(0.002 * num_chains * num_kept, 10 if num_draws > 1 else 1)),)}
@@ -186,7 +191,7 @@ def about_bounds(draws: PyTree, lowest: Any, highest: Any) -> Findings:
 def about_speed(draws: PyTree) -> Findings:
     """Under a concave potential a biased chain speeds up; diffusion and descent both slow down."""
     xp, marks = array_module(draws), np.linspace(0, jax.tree.leaves(draws)[0].shape[1] - 1, 17).astype(int)
-    leaves = (leaf[:, marks].reshape(len(leaf), len(marks), -1) for leaf in jax.tree.leaves(draws))
+    leaves = (leaf[:, marks].reshape(len(leaf), len(marks), -1) for leaf in jax.tree.leaves(draws) if leaf.size)
     distance = xp.stack([xp.abs(leaf - leaf[:, :1]).max(axis=-1) for leaf in leaves]).max(axis=0)
     reach = xp.stack([distance[:, : end + 1].max(axis=1) for end in (4, 8, 12, 16)], axis=1)
     return {"speeding": (((reach[:, 0] > 0) & (reach[:, 1:] > 3 * reach[:, :-1]).all(axis=1)).mean() > 0.5,)}
@@ -204,13 +209,17 @@ def about_bias(bias: Any) -> Findings:
     return {"biased": (bias > 0.03, bias)}
 
 
-def about_exact_chains(potential: Any, accepted: Any, rhat: Any, num_draws: int) -> Findings:
-    """From each chain's last f and its share of accepted proposals, and the R-hat of the free coordinates."""
-    xp = array_module(potential, accepted, rhat)
-    typical, rhat = xp.median(potential), xp.nan_to_num(rhat, nan=0, posinf=np.inf)
+def about_potential(potential: Any) -> Findings:
+    """From each chain's last f."""
+    typical = array_module(potential).median(potential)
+    return {"large potential": (abs(typical) * float(np.finfo(potential.dtype).eps) > 0.25, typical)}
+
+
+def about_chains(accepted: Any, rhat: Any, num_draws: int) -> Findings:
+    """From each chain's share of accepted proposals, and the R-hat of the free coordinates."""
+    rhat = array_module(rhat).nan_to_num(rhat, nan=0, posinf=np.inf)
     limit = min(1.2, (1.1 + 20 / num_draws) ** 0.5)  # short chains differ more by chance
     return {
-        "large potential": (xp.abs(typical) * float(np.finfo(potential.dtype).eps) > 0.25, typical),
-        "stuck": (accepted.min() < 0.02, accepted.argmin(), accepted.min()),
+        "stuck": (accepted.min() < STUCK_SHARE, accepted.argmin(), accepted.min()),
         "disagreement": (rhat.max() > limit, rhat.max(), rhat.argmax()),
     }

@@ -24,7 +24,7 @@ def _for_each_coordinate(statistic: Callable[[np.ndarray], np.ndarray], draws: P
             )
         series = np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0)
         values = np.full(len(series), np.nan)
-        width = max(1, _BLOCK_NUMBERS // series[0].size)
+        width = max(1, _BLOCK_NUMBERS // max(1, leaf.shape[0] * leaf.shape[1]))
         for first in range(0, len(series) if leaf.shape[1] >= 4 else 0, width):
             block = np.ascontiguousarray(series[first : first + width], np.float64)
             is_valid = np.isfinite(block).all(axis=(1, 2)) & (block != block[:, :1, :1]).any(axis=(1, 2))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, as_count
-from bregman_jax._core.trees import flatten
+from bregman_jax._core.trees import as_floats, flatten
 from bregman_jax.diagnostics import convergence
 
 _MIN_ESS = 400
@@ -46,6 +46,10 @@ def joined(tables: list[Table]) -> Table:
     )
 
 
+def quantile(leaf: np.ndarray, level: float) -> np.ndarray:
+    return np.quantile(leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), level, axis=0)
+
+
 def columns_of(draws: PyTree, mean: PyTree, variance: PyTree, rhat: PyTree) -> dict[str, np.ndarray]:
     """Without draws, there are only the last three."""
     trees = {"mean": mean, "sd": jax.tree.map(np.sqrt, variance)}
@@ -54,7 +58,7 @@ def columns_of(draws: PyTree, mean: PyTree, variance: PyTree, rhat: PyTree) -> d
     else:
         with np.errstate(invalid="ignore"):
             for name, level in (("5%", 0.05), ("95%", 0.95)):
-                trees[name] = [np.quantile(leaf, level, axis=(0, 1)) for leaf in jax.tree.leaves(draws)]
+                trees[name] = [quantile(leaf, level) for leaf in jax.tree.leaves(as_floats(draws))]
         trees |= {name: getattr(convergence, name)(draws) for name in ("mcse", "ess_bulk", "ess_tail", "rhat")}
     return {name: flatten(tree) for name, tree in trees.items()}
 

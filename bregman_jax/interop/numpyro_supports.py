@@ -77,11 +77,12 @@ def _interval(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(getattr(support, "lower_bound", -np.inf)), np.asarray(getattr(support, "upper_bound", np.inf))
 
 
-def _check_mixture(name: str, mixture: Any) -> None:
+def check_mixture(name: str, distribution: Any) -> None:
     """Unless told otherwise, NumPyro gives a mixture the support of its first component."""
+    mixture = _innermost(distribution)
     parts = getattr(mixture, "component_distributions", [])
     for part in parts:
-        _check_mixture(name, _innermost(part))
+        check_mixture(name, part)
     if not parts or kind_of_support(mixture) != "interval" or not is_concrete(supports_within(mixture)):
         return
     ends = np.array(np.broadcast_arrays(*(end for part in parts for end in _interval(part))))
@@ -115,10 +116,20 @@ def check_support(name: str, distribution: Any) -> None:
         raise ValueError(f"Site {name!r} is discrete, and its support, {support}, cannot be enumerated.")
     if not support.is_discrete and kind_of_support(distribution) is None and not _has_transform(support):
         raise ValueError(f"Site {name!r} has the support {support}, for which NumPyro has no real transform.")
-    _check_mixture(name, _innermost(distribution))
 
 
-def constraint_of(site: dict[str, Any]) -> Penalty | None:
+def native_constraint(name: str, trace: dict[str, Any], has_fixed_support: bool) -> dict[str, Penalty | None]:
+    """The entry of the penalty for a continuous site, or none if it needs NumPyro's transform."""
+    site, observed = trace[name], name.endswith("_unobserved") and trace.get(name.replace("_unobserved", "_observed"))
+    if observed and (box := _pinned_where_observed(site, observed, not has_fixed_support)):
+        return {name: box}
+    # CircularReparam leaves a flat real site, on which the density is periodic.
+    if name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace:
+        return {name: Circle()}
+    return {name: _constraint_of(site)} if has_fixed_support and kind_of_support(site["fn"]) else {}
+
+
+def _constraint_of(site: dict[str, Any]) -> Penalty | None:
     """The constraint for a latent site whose `kind_of_support` is known."""
     distribution, rank = site["fn"], np.ndim(site["value"])
     kind = kind_of_support(distribution)
@@ -135,7 +146,7 @@ def constraint_of(site: dict[str, Any]) -> Penalty | None:
     return Box(lower, upper)
 
 
-def pinned_where_observed(site: dict[str, Any], observed: dict[str, Any], is_moving: bool) -> Box | None:
+def _pinned_where_observed(site: dict[str, Any], observed: dict[str, Any], is_moving: bool) -> Box | None:
     """`obs_mask` makes a latent site of the data's shape, which has no density at the entries that were observed."""
     distribution, shape = site["fn"], np.shape(site["value"])
     while not hasattr(distribution, "_mask") and hasattr(distribution, "base_dist"):

@@ -45,7 +45,13 @@ def transformed(call: Call, names: set[str], values: Values) -> Support:
         return dict(zip(members, split_like(flat, shapes), strict=True))
 
     start = {name: values[name] for name in members}
-    dual_shapes = [transform.inverse_shape(start[name].shape) for name, transform in transforms(start).items()]
+
+    def blank_duals(x: Values) -> list[np.ndarray]:
+        return [
+            np.broadcast_to(np.float32(0), each.inverse_shape(x[name].shape)) for name, each in transforms(x).items()
+        ]
+
+    dual_shapes = [leaf.shape for leaf in jax.eval_shape(jax.ensure_compile_time_eval()(blank_duals), start)]
 
     def forward(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         y = named(flat, dual_shapes)
@@ -60,9 +66,14 @@ def transformed(call: Call, names: set[str], values: Values) -> Support:
 
     dual = jax.ShapeDtypeStruct((sum(map(math.prod, dual_shapes)),), dtype_of(start))
     program = Program(forward, dual)
-    x = jax.jit(jax.vmap(lambda y: program(y)[0]))(np.random.default_rng(0).uniform(-1, 1, (8, dual.size)))
-    # NumPyro's matrices are constant only where they are 0 or 1.
-    typical = jnp.clip(jnp.round(x[0]), 0, 1)
-    is_constant = jnp.all(jnp.abs(x - typical[None]) <= 16 * epsilon(x) * typical[None], axis=0)
-    ends = (jnp.where(is_constant, typical, end) for end in (-np.inf, np.inf))
+
+    @jax.jit
+    def limits(points: jax.Array) -> list[jax.Array]:
+        x = jax.vmap(lambda y: program(y)[0])(points)
+        # NumPyro's matrices are constant only where they are 0 or 1.
+        typical = jnp.clip(jnp.round(x[0]), 0, 1)
+        is_constant = jnp.all(jnp.abs(x - typical[None]) <= 16 * epsilon(x) * typical[None], axis=0)
+        return [jnp.where(is_constant, typical, end) for end in (-np.inf, np.inf)]
+
+    ends = limits(np.random.default_rng(0).uniform(-1, 1, (8, dual.size)))
     return Support(tuple(members), TransformChart(program, Program(inverse, flatten(start)), *ends))

@@ -14,12 +14,12 @@ from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import stored
 from bregman_jax._core.trees import shaped_like
 
-Words = tuple[jax.Array, jax.Array]
-
 # The first counter word names the use. jax.random counts from 0 there, so it never meets these.
 _CHAIN_STREAM, _STEP_STREAM, _UNIFORM_STREAM, _FIRST_NORMAL_STREAM = (0x80000000 + index for index in range(4))
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _VECTOR_WIDTH = 8
+NO_KEY = np.zeros(2, np.uint32)
+"""For a call that was given no key, or needs none."""
 
 
 def _threefry(key: Any, stream: Any, counter: Any) -> Any:
@@ -50,8 +50,8 @@ def key_words(key: Any) -> jax.Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
 
 
-def _as_key(words: Words) -> jax.Array:
-    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+def as_key(words: Any) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def chain_words(words: Any, num_chains: int) -> Any:
@@ -61,9 +61,9 @@ def chain_words(words: Any, num_chains: int) -> Any:
     return xp.stack(_threefry(key, np.uint32(_CHAIN_STREAM), np.arange(num_chains, dtype=np.uint32)), axis=1)
 
 
-def step_key(words: jax.Array, step_index: jax.Array) -> jax.Array:
+def step_key(words: jax.Array, step_index: Any) -> jax.Array:
     """The key that a chain uses for one step."""
-    return _as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))
+    return as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))
 
 
 def _unit_interval(bits: jax.Array) -> jax.Array:
@@ -90,7 +90,7 @@ def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _normal(words: jax.Array, stream: Any, like: jax.Array) -> jax.Array:
     if like.dtype != np.float32:
-        key = _as_key(threefry(words, stream, np.uint32(0)))
+        key = as_key(threefry(words, stream, np.uint32(0)))
         return stored(words, lambda: jax.random.normal(key, like.shape, like.dtype))
     width = _VECTOR_WIDTH if like.size > _VECTOR_WIDTH else math.ceil(like.size / 2)
     num_rows = math.ceil(like.size / (2 * width))
@@ -121,12 +121,11 @@ def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     return value.astype(dtype)
 
 
-def repeated_key(key: jax.Array, index: jax.Array) -> jax.Array:
-    """A key for each of several transitions within one step; the first is `key` itself."""
-    words = key_words(key)
-    return _as_key((words[0], words[1] + index.astype(np.uint32)))
+def sub_key(key: Any, index: Any = 0) -> jax.Array:
+    """One of many keys that are independent of each other, and of the noise that `key` gives here."""
+    return as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), jnp.asarray(index + 1).astype(np.uint32)))
 
 
-def derived_key(key: jax.Array) -> jax.Array:
-    """A key for a user's own randomness, independent of the noise that `key` gives here."""
-    return _as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), np.uint32(1)))
+def key_outline() -> jax.ShapeDtypeStruct:
+    """What a user's function gets as a key."""
+    return jax.eval_shape(as_key, NO_KEY)

@@ -64,12 +64,12 @@ def read_penalty(reader: Reader, penalty: PyTree, position: PyTree) -> None:
     """`Penalty.read`, for any pytree of penalties."""
     if has_unread_functions(penalty):
         leafwise, joint = separate(penalty)
-        pairs = zip(for_each_leaf(leafwise, position, Penalty, "penalty"), jax.tree.leaves(position), strict=True)
-        for term, x in [
-            *((term, x) for part, x in pairs if part for term in part.terms),
-            *((t, position) for t in joint),
-        ]:
-            term.read(reader, x)
+        parts = for_each_leaf(leafwise, position, Penalty, "penalty")
+        for part, x in zip(parts, jax.tree.leaves(position), strict=True):
+            for term in part.terms if part else ():
+                term.read(reader, x)
+        for term in joint:
+            term.read(reader, position)
 
 
 def model_labels(tree: PyTree) -> set[str]:

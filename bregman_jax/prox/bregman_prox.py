@@ -201,3 +201,21 @@ def _envelope_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[
         _, direct = eqx.filter_jvp(lambda p: _objective(p, position, solution.point), (prox,), (prox_tangent,))
         change += 0 if direct is None else direct
     return value, change
+
+
+def check_prox(prox: Any) -> None:
+    """Refuse anything but a `BregmanProx` or `None`."""
+    if prox is not None and not isinstance(prox, BregmanProx):
+        raise TypeError(
+            f"prox must be a BregmanProx or None; got {type(prox).__name__}. "
+            "Wrap a penalty as bj.BregmanProx(penalty, smoothing)."
+        )
+
+
+def prox_with_penalty(prox: BregmanProx | None, penalty: PyTree) -> BregmanProx | None:
+    """The prox of another penalty, smoothed in the same way."""
+    if penalty is None or isinstance(penalty, BregmanProx):
+        return penalty
+    if prox is None:
+        raise ValueError("This kernel has no smoothing to keep. Pass penalty=bj.BregmanProx(penalty, smoothing).")
+    return BregmanProx(penalty, prox.smoothing, prox.mirror, prox.side)

@@ -1,6 +1,5 @@
 """A batch of chains on their devices, seen from the host."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +9,12 @@ from jax.sharding import Mesh, PartitionSpec
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import num_bytes
-from bregman_jax.kernels.base import Kernel, raise_start_problem
+from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import chain_words
+from bregman_jax.kernels.start import raise_start_problem
 from bregman_jax.running import loop
-from bregman_jax.running.compilation import compile_ahead, compiled_quickly
+from bregman_jax.running.compilation import Programs, compile_ahead
 from bregman_jax.running.devices import CHAINS, SHARED, Placement, on_mesh
-from bregman_jax.running.factorisations import without_deadlock
 from bregman_jax.running.loop import Carry, Learning, Plan
 from bregman_jax.running.options import Options, Start
 
@@ -23,14 +22,14 @@ _BUFFER_BYTES = 2**23
 _MAX_BUFFERED_DRAWS = 512
 
 
-@partial(compiled_quickly, static_argnames="mesh")
-@without_deadlock
-def _start(kernel: Kernel, positions: PyTree, dual_hints: PyTree, mesh: Mesh) -> tuple[Any, jax.Array]:
-    return on_mesh(loop.start_chains, mesh, (SHARED, CHAINS, CHAINS), CHAINS)(kernel, positions, dual_hints)
+def _start_chains(kernel: Kernel, *inputs: PyTree, mesh: Mesh) -> tuple[Any, jax.Array, Any]:
+    def start(kernel: Kernel, inputs: PyTree) -> tuple[Any, jax.Array, Any]:
+        state, problems = loop.start_chains(kernel, *inputs)
+        return state, problems, jax.vmap(kernel.limits)(state)
+
+    return on_mesh(start, mesh, (SHARED, CHAINS), CHAINS)(kernel, inputs)
 
 
-@partial(jax.jit, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
-@without_deadlock
 def _run_chunk(
     shared: tuple[Kernel, Function | None, Plan],
     words: jax.Array,
@@ -54,30 +53,36 @@ def _run_chunk(
     return on_mesh(run, mesh, *specs)(shared, words, carry, learning)
 
 
+_START = Programs(_start_chains, is_brief=True, static_argnames="mesh")
+_CHUNK = Programs(_run_chunk, static_argnames=("mesh", "capacity", "num_chains"), donate_argnames="ring")
+
+
 class Chains:
-    """Holds the carry and advances it, one compiled chunk at a time."""
+    """Holds the carry and advances it, one compiled chunk at a time. Its kernels are prepared, and positions packed."""
 
     def __init__(
         self, kernel: Kernel, start: Start, options: Options, placement: Placement, learning: Learning | None
     ) -> None:
-        """Begin to compile. The state is blank until `restart`."""
         self.placement, self.next_step, self._statistics = placement, int(start.first_step), options.statistics
+        self._start, self._chunk = _START[placement.platform], _CHUNK[placement.platform]
         self._words = placement.split(chain_words(options.words, placement.num_chains))
         self._learning = learning and Learning(learning.pace, placement.split(learning.ring, axis=1))
-        self.capacity = int(np.clip(_BUFFER_BYTES // num_bytes(start.positions), 1, _MAX_BUFFERED_DRAWS))
+        draw_bytes = num_bytes(start.positions) + placement.num_chains * num_bytes(kernel.blank_info(np.float32))
+        self.capacity = int(np.clip(_BUFFER_BYTES // draw_bytes, 1, _MAX_BUFFERED_DRAWS))
         self.capacity = self.capacity if options.keep_draws else loop.NEVER
         inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
-        shapes = _start.eval_shape(*inputs, mesh=placement.mesh)[0]
+        wait_for_start = compile_ahead(self._start, *inputs, mesh=placement.mesh)
+        shapes, _, self._has_limits = self._start.eval_shape(*inputs, mesh=placement.mesh)
         state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape[1:]), leaf.dtype), shapes)
         self._carry = placement.split(
             loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
         )
         arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
-        self._wait_for_loop = compile_ahead(_run_chunk, *arguments, **sizes)
+        self._wait_for_loop = compile_ahead(self._chunk, *arguments, **sizes)
+        wait_for_start()
 
     def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
-        dual_hints = loop.unknown_duals(positions) if dual_hints is None else dual_hints
-        return self.placement.share(kernel), *self.placement.split((positions, dual_hints))
+        return self.placement.share(kernel), self._words, *self.placement.split((positions, dual_hints))
 
     def _chunk_inputs(self, kernel: Kernel, plan: Plan) -> tuple[tuple[Any, ...], dict[str, Any]]:
         place, learning = self.placement, self._learning
@@ -90,12 +95,20 @@ class Chains:
     def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree, previous: Any = None) -> None:
         """Put the chains at new positions, or explain why they cannot go there."""
         place = self.placement
-        state, problems = place.gather(_start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh))
+        found = self._start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh)
+        (state, problems), self._has_hints = place.gather(found[:2]), dual_hints is not None
         raise_start_problem(problems)
         # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
         self._carry = self._carry._replace(
             state=place.split(state if previous is None else kernel.inherit(state, previous))
         )
+
+    def limits(self, kernel: Kernel, state: Any) -> Any:
+        """`kernel.limits` for each chain, by the program that started them."""
+        if self._has_limits is None:
+            return None
+        inputs = self._start_inputs(kernel, state.position, state.dual if self._has_hints else None)
+        return self.placement.gather(self._start(*inputs, mesh=self.placement.mesh)[2])
 
     def forget_statuses(self) -> None:
         counts, first_steps = self.placement.split(loop.no_statuses(self.placement.num_chains))
@@ -106,7 +119,7 @@ class Chains:
         place, plan = self.placement, Plan(self.next_step, num_blocks, block_length, **kind)
         arguments, sizes = self._chunk_inputs(kernel, plan)
         self._wait_for_loop()
-        self._carry, learning, buffers = _run_chunk(*arguments, **sizes)
+        self._carry, learning, buffers = self._chunk(*arguments, **sizes)
         self.next_step += num_blocks * block_length
         if learning is not None:
             pace = jax.device_get(learning.pace) if plan.first_iteration >= 0 else self.pace
@@ -114,16 +127,18 @@ class Chains:
         jax.block_until_ready(self._carry)
         if plan.first_draw < 0:
             return None
-        return loop.kept_draws(kernel, jax.tree.map(lambda leaf: leaf[:num_blocks], place.gather(buffers, axis=1)))
+        return loop.kept_draws(jax.tree.map(lambda leaf: leaf[:num_blocks], place.gather(buffers, axis=1)))
 
     @property
     def pace(self) -> Any:
         assert self._learning is not None
         return self._learning.pace
 
-    def ring(self) -> np.ndarray:
+    def ring(self, is_on_host: bool = True) -> Any:
+        """On the host, or with its padding on one of the devices."""
         assert self._learning is not None
-        return self.placement.gather(self._learning.ring, axis=1)
+        place, ring = self.placement, self._learning.ring
+        return place.gather(ring, axis=1) if is_on_host or place.spans_hosts else jax.device_put(ring, place.device)
 
     def set_learning(self, pace: Any, ring: np.ndarray | None = None) -> None:
         """Give the chunks warm-up's state. Without `ring`, the present one stays."""

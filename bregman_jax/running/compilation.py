@@ -11,11 +11,12 @@ from typing import Any
 import jax
 
 from bregman_jax._core.memory import memory_mappings
+from bregman_jax.running.factorisations import without_deadlock
 
 _CHECK_SECONDS = 1.0  # counting takes milliseconds, which a loop of short calls would feel
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
-if jax.__version_info__[:2] == (0, 10):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False  # a third of the time; later versions lack the option
+# The older emitters take a third less time to compile. Later versions lack the option.
+_LASTING: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
+_BRIEF = _LASTING | {"xla_backend_optimization_level": 0}
 
 
 class _CodeBudget:
@@ -39,9 +40,17 @@ class _CodeBudget:
 make_room_for_code = _CodeBudget().make_room
 
 
-def compiled_quickly(fn: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for a program that runs so seldom that compiling it matters more than running it."""
-    return jax.jit(fn, compiler_options=_QUICK, **options)
+class Programs:
+    """`jax.jit`, with the options that suit a platform. Those for a CPU would slow another's code, or be refused."""
+
+    def __init__(self, fn: Callable[..., Any], is_brief: bool = False, **options: Any) -> None:
+        """A program `is_brief` if it runs so seldom that compiling it matters more than running it."""
+        fn = without_deadlock(fn)
+        self._on_cpu = jax.jit(fn, compiler_options=_BRIEF if is_brief else _LASTING, **options)
+        self._elsewhere = jax.jit(fn, **options)
+
+    def __getitem__(self, platform: str) -> Any:
+        return self._on_cpu if platform == "cpu" else self._elsewhere
 
 
 def compile_ahead(jitted: Any, *args: Any, **options: Any) -> Callable[[], None]:

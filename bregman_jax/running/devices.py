@@ -44,7 +44,7 @@ def on_mesh(fn: Any, mesh: Mesh, in_specs: Any, out_specs: Any) -> Any:
     return jax.shard_map(fn, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
 
 
-def _choose(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:
+def choose_devices(devices: int | Sequence[Any] | None, num_chains: int) -> list[Any]:
     available = jax.devices()
     if devices is None:
         default = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -68,9 +68,12 @@ class Placement:
     """Splits the chain axis evenly, padding it with copies of the last chain that are dropped again."""
 
     def __init__(self, devices: int | Sequence[Any] | None, num_chains: int) -> None:
-        chosen = _choose(devices, num_chains)
+        chosen = choose_devices(devices, num_chains)
         self.mesh = Mesh(np.array(chosen), ("chains",), axis_types=(AxisType.Auto,))
-        self.num_chains = num_chains
+        self.num_chains, self.platform = num_chains, chosen[0].platform
+        self.device = next(
+            each for each in (*chosen, jax.local_devices()[0]) if each.process_index == jax.process_index()
+        )
         self.spans_hosts = len({device.process_index for device in chosen}) > 1
         self.is_leader = not self.spans_hosts or jax.process_index() == 0
         self._padded = math.ceil(num_chains / len(chosen)) * len(chosen)

@@ -11,56 +11,52 @@ import numpy as np
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import dtype_of
 from bregman_jax.adaptation import warmup, window
-from bregman_jax.adaptation.schedule import FINISHED, LAST, TRIAL, Schedule
-from bregman_jax.adaptation.target import Target
-from bregman_jax.adaptation.tuned_kernel import TunedHMC
+from bregman_jax.adaptation.design import Design
+from bregman_jax.adaptation.schedule import FINISHED, TRIAL, Progress, Schedule
+from bregman_jax.adaptation.tuned import TunedHMC, has_tuning, tuned_kernel
+from bregman_jax.adaptation.tuning import Tuning, first_pace
 from bregman_jax.checkpoints import snapshot
 from bregman_jax.checkpoints.checkpoint import Checkpoint
 from bregman_jax.checkpoints.identity import first_changed_probe, probe
 from bregman_jax.checkpoints.names import pack, unpack
 from bregman_jax.diagnostics.concerns import sentences
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.kernels.potential import Potential
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
-from bregman_jax.running.compilation import compile_ahead, compiled_quickly, make_room_for_code
+from bregman_jax.running.compilation import Programs, compile_ahead, make_room_for_code
 from bregman_jax.running.devices import Placement
-from bregman_jax.running.factorisations import without_deadlock
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.loop import Carry, Learning
 from bregman_jax.running.options import Options, Start
 from bregman_jax.running.progress import ProgressBar
 from bregman_jax.running.result import Result, assemble_result
+from bregman_jax.targets.layout import unraveled
+from bregman_jax.targets.potential import Potential
 
 _CHUNK_SECONDS = 0.3
 _SMALL_RING = 2**20  # numbers
+_HOST_RING = 2**24  # up to here, all of NumPy's work on the windows takes less time than compiling it
 
 
-@without_deadlock
-def _update(target: Target, *rest: Any, schedule: Schedule) -> Any:
-    return warmup.update(target, schedule, *rest)
+def _end_stage(design: Design, tuning: Tuning, ring: jax.Array, state: Any) -> Any:
+    return warmup.end_stage(design, tuning, ring[:, : len(state.dual)], state)
 
 
-_end_stage = jax.jit(_update, static_argnames="schedule")
-_end_small_stage = compiled_quickly(_update, static_argnames="schedule")
-_probe = compiled_quickly(without_deadlock(probe))
+_END_STAGE, _END_SMALL_STAGE = Programs(_end_stage), Programs(_end_stage, is_brief=True)
+_PROBE = Programs(probe, is_brief=True)
 
 
 class Warming(NamedTuple):
     """A warm-up, as far as it has come."""
 
     potential: Potential
-    target: Target
-    schedule: Schedule
-    tuning: warmup.Tuning
+    design: Design
+    tuning: Tuning
     gradient_flops: float
 
     @property
     def stage(self) -> int:
-        return int(self.tuning.pace.progress.stage)
-
-    def kernel(self) -> TunedHMC:
-        return warmup.kernel(self.potential, self.target, self.tuning)
+        return int(self.tuning.stage)
 
 
 class Job:
@@ -77,11 +73,12 @@ class Job:
         make_room_for_code()
         self._options, self._checkpoint = options, checkpoint
         self._warming = source if isinstance(source, Warming) else None
-        self._kernel: Kernel = source.kernel() if isinstance(source, Warming) else source
-        self._chains = Chains(self._kernel, start, options, placement, self._first_learning(start))
-        if self._warming is not None:
-            program, arguments = self._stage_end(self._warming)
-            self._wait_for_stage_end = compile_ahead(program, *arguments, schedule=self._warming.schedule)
+        self._position = start.example
+        self._use(source)
+        start = start._replace(positions=self._kernel.packed(start.positions))
+        learning = self._first_learning(start)
+        self._chains = Chains(self._kernel, start, options, placement, learning)
+        self._stage_end = None if self._warming is None else self._compiled_stage_end(self._warming, learning)
         self._chains.restart(self._kernel, start.positions, start.dual_hints, start.previous)
         self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
@@ -89,23 +86,33 @@ class Job:
         self._num_saved_draws = 0
         self._steps_per_chunk = 1
 
+    def _use(self, source: Kernel | Warming) -> None:
+        if isinstance(source, Warming):
+            self._warming, held = source, source.design.arrangement.layout.held
+            source = tuned_kernel(*source[:3], {name: self._position[name] for name in held})
+        self._given, self._kernel = source, source.prepared(self._position)
+
     def _first_learning(self, start: Start) -> Learning | None:
         if not isinstance(self._kernel, TunedHMC):
             return None
-        metric, dtype, warming = self._kernel.metric, dtype_of(start.positions), self._warming
-        usual = warmup.schedule_for(len(metric.scale), metric.dense is not None, start.num_chains)
-        length = (usual if warming is None else warming.schedule).lengths[TRIAL]
-        ring = np.zeros(window.ring_shape(length, start.num_chains, len(metric.scale), bool(metric.waves)), dtype)
+        core, dtype, warming = self._kernel.core, dtype_of(start.positions), self._warming
+        is_dense = any(hasattr(each, "root") for each in getattr(core.metric, "options", [core.metric]))
+        usual = Schedule.choose(None, start.num_chains, core.target.chart.size * is_dense)
+        length = (usual if warming is None else warming.design.schedule).lengths[TRIAL]
+        ring = np.zeros(window.ring_shape(core, length, start.num_chains), dtype)
         if warming is not None:
             return Learning(warming.tuning.pace, ring)
         # With the same shapes, the loop that warm-up compiled serves this run too.
-        return Learning(warmup.idle_pace(dtype), ring) if ring.size < _SMALL_RING else None
+        idle = first_pace(Progress(*np.full(3, FINISHED, np.int32)), np.ones(()), dtype)
+        return Learning(idle, ring) if ring.size < _SMALL_RING else None
 
-    def _stage_end(self, warming: Warming) -> tuple[Any, tuple[Any, ...]]:
-        """The program that ends a stage, and its arguments."""
-        ring, state = self._chains.ring(), self._chains.carry().state
-        program = _end_small_stage if ring.size < _SMALL_RING else _end_stage
-        return program, (warming.target, warming.tuning, ring, state)
+    def _compiled_stage_end(self, warming: Warming, learning: Any) -> Any:
+        """The program that ends a stage and what waits for it; None if NumPy does so on the host."""
+        chains, size = self._chains, learning.ring.size
+        if chains.placement.platform == "cpu" and size <= _HOST_RING and not warming.design.choice.grids:
+            return None
+        program = (_END_SMALL_STAGE if size < _SMALL_RING else _END_STAGE)[chains.placement.platform]
+        return program, compile_ahead(program, warming.design, warming.tuning, chains.ring(False), chains.carry().state)
 
     @property
     def _steps_sampled(self) -> int:
@@ -121,7 +128,7 @@ class Job:
         end = self._options.num_warmup
         if self._warming is not None:
             end = int(self._warming.tuning.pace.progress.end) + sum(
-                self._warming.schedule.lengths[self._warming.stage + 1 :]
+                self._warming.design.schedule.lengths[self._warming.stage + 1 :]
             )
         return self._warmup_from + end - self._chains.next_step
 
@@ -184,17 +191,15 @@ class Job:
         tuning = warming.tuning._replace(pace=chains.pace)
         if budget < left:
             return warming._replace(tuning=tuning)
-        if warming.stage == LAST:
-            state = chains.carry().state
-            tuning, *restart = warmup.finish(tuning), state.position, state.dual
+        inputs = warming.design, tuning, chains.ring(self._stage_end is None), chains.carry().state
+        if self._stage_end is None:
+            tuning, *restart = warmup.end_stage(*jax.device_get(inputs))
         else:
-            program, arguments = self._stage_end(warming._replace(tuning=tuning))
-            self._wait_for_stage_end()
-            tuning, *restart = jax.device_get(program(*arguments, schedule=warming.schedule))
-        if warmup.has_run_off(tuning):
-            raise ValueError(*sentences(about_warmup(tuning), chains.carry().state.position))
-        warming = warming._replace(tuning=tuning)
-        self._kernel = warming.kernel()
+            self._stage_end[1]()
+            tuning, *restart = jax.device_get(self._stage_end[0](*inputs))
+        if tuning.has_run_off:
+            raise ValueError(*sentences(about_warmup(tuning), unraveled(restart[0])))
+        self._use(warming := warming._replace(tuning=tuning))
         chains.set_learning(tuning.pace)
         chains.restart(self._kernel, *restart)
         return warming
@@ -216,7 +221,9 @@ class Job:
             kept[:, first_draw : first_draw + new.shape[1]] = new
 
     def _probes(self, positions: PyTree) -> dict[str, np.ndarray]:
-        return jax.device_get(_probe(self._kernel, self._options.statistics, positions))
+        return jax.device_get(
+            _PROBE[self._chains.placement.platform](self._kernel, self._options.statistics, positions)
+        )
 
     def _save(self, checkpoint: Checkpoint) -> None:
         carry, warming = self._chains.carry(), self._warming
@@ -226,15 +233,15 @@ class Job:
         if self._sampling_from is not None:
             progress["sampling_from"] = self._sampling_from
         if warming is not None:
-            arrays |= snapshot.pack_tuning(warming.target, warming.tuning)
+            arrays |= snapshot.pack_tuning(warming.design, warming.tuning)
             arrays |= {"recent_iterations": self._chains.ring()} if warming.stage < FINISHED else {}
             progress["gradient_flops"] = warming.gradient_flops
-        elif isinstance(self._kernel, TunedHMC):
-            arrays |= snapshot.pack_kernel(self._kernel)
+        elif has_tuning(self._given):
+            arrays |= snapshot.pack_kernel(self._given)
         new = slice(self._num_saved_draws, self._num_draws)
         new_draws: dict[str, np.ndarray] = {}
         for name, kept in self._kept.items() if self._kept and new.stop > new.start else ():
-            new_draws |= pack(jax.tree.map(lambda leaf: leaf[:, new], kept), name)
+            new_draws |= pack(unraveled(jax.tree.map(lambda leaf: leaf[:, new], kept)), name)
         try:
             checkpoint.save(progress, arrays, new_draws)
         except Exception as error:  # whatever went wrong on disk, the run in memory is still good
@@ -252,39 +259,38 @@ class Job:
             checkpoint.refuse_if(f"num_draws (it already holds {progress['num_draws']}; ask for at least as many)")
         arrays, restarts, warming = checkpoint.snapshot(), progress.get("restarts"), self._warming
         if warming is not None and not restarts:
-            target, tuning = snapshot.unpack_tuning(arrays, warming.target, warming.tuning)
-            checkpoint.refuse_if(
-                None if len(tuning.metric.scale) == target.size else "the dimension of its constraints"
-            )
-            self._warming = warming._replace(target=target, tuning=tuning)
-            self._kernel = self._warming.kernel()
+            design, tuning = snapshot.unpack_tuning(arrays, warming.design, warming.tuning)
+            is_same_size = len(tuning.metric.scale) == design.arrangement.chart.size
+            checkpoint.refuse_if(None if is_same_size else "the dimension of its constraints")
+            self._use(warming._replace(design=design, tuning=tuning))
             chains.set_learning(tuning.pace, arrays.get("recent_iterations"))
-        elif warming is None and isinstance(self._kernel, TunedHMC):
-            stored = snapshot.unpack_kernel(arrays, self._kernel)
-            self._kernel, restarts = stored or self._kernel, stored is None
-        positions = snapshot.stored_positions(arrays, chains.carry().state.position)
+        elif warming is None and has_tuning(self._given):
+            stored = snapshot.unpack_kernel(arrays, self._given)
+            self._use(stored or self._given)
+            restarts = stored is None
+        positions = self._kernel.packed(snapshot.stored_positions(arrays, self._position))
         checkpoint.refuse_if(first_changed_probe(arrays, self._probes(positions)))
-        is_whole = not restarts and pack(chains.carry().state, "chains").keys() <= arrays.keys()
-        if not is_whole:
-            duals = None if restarts else unpack(arrays, chains.carry().state.dual, "chains/dual_point")
-            chains.restart(self._kernel, positions, duals)
         carry = chains.carry()
-        state = unpack(arrays, carry.state, "chains") if is_whole else carry.state
+        state = snapshot.unpack_state(arrays, carry.state)._replace(position=positions)
+        if restarts or jax.tree.structure(state) != jax.tree.structure(carry.state):
+            chains.restart(self._kernel, positions, None if restarts else state.dual, None if restarts else state)
+            state = chains.carry().state
         chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *carry[1:])), progress["next_step"])
         self._warmup_from, self._sampling_from = progress["warmup_from"], progress.get("sampling_from")
         self._num_saved_draws, first_draw = progress["num_draws"], 0
-        layout = {"position": positions, "info": self._kernel.blank_info(dtype_of(positions))}
         for segment in checkpoint.segments():
-            draws = {name: unpack(segment, like, name) for name, like in layout.items()}
-            self._keep(first_draw, draws)
-            first_draw += draws["info"].status.shape[1]
+            draws = unpack(segment, self._position, "position")
+            info = unpack(segment, self._kernel.blank_info(dtype_of(positions)), "info")
+            self._keep(first_draw, {"position": self._kernel.packed(draws), "info": info})
+            first_draw += jax.tree.leaves(draws)[0].shape[1]
 
     def _result(self) -> Result:
-        kept = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
+        kept, carry = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept), self._chains.carry()
         findings = {} if self._warming is None else about_warmup(self._warming.tuning)
         counts = self._chains.next_step, self._num_draws, self._options.thin, self._options.quantiles
-        result = assemble_result(self._kernel, self._chains.carry(), *counts, kept, findings)
-        return dataclasses.replace(result, kernel=self._options.reader.restored(self._kernel))
+        limits = self._chains.limits(self._kernel, carry.state) if self._num_draws else None
+        result = assemble_result(self._kernel, carry, limits, *counts, kept, findings)
+        return dataclasses.replace(result, kernel=self._options.reader.restored(self._given))
 
     def _interruption(self) -> KeyboardInterrupt:
         saved = "Repeat the call to resume from the checkpoint. " if self._checkpoint is not None else ""

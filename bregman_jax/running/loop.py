@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.functions import Function
-from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.loops import cond, varying_like
 from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain, total_size
 from bregman_jax.adaptation import warmup, window
-from bregman_jax.kernels.base import Kernel, checked_start
+from bregman_jax.adaptation.tuning import Pace
+from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import step_key
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.moments import add_to_moments, empty_moments
 from bregman_jax.running.quantiles import add_to_histogram, empty_histogram
+from bregman_jax.running.records import Record
+from bregman_jax.targets.layout import unraveled
 
 NEVER = np.iinfo(np.int32).max
 _MEAN_OF_ROWS = functools.partial(jnp.mean, axis=0)
@@ -26,7 +29,7 @@ class Carry(NamedTuple):
     """What persists between chunks; every leaf has a leading chain axis."""
 
     state: Any
-    """Without its count, which all chains share."""
+    """With a packed position, and without its count, which all chains share."""
     status_counts: Any
     first_steps: Any
     """For each status, the first step that had it, or NEVER."""
@@ -37,7 +40,7 @@ class Carry(NamedTuple):
 class Learning(NamedTuple):
     """What warm-up adds to the carry."""
 
-    pace: warmup.Pace
+    pace: Pace
     ring: Any
 
 
@@ -59,35 +62,34 @@ def no_statuses(num_chains: int) -> tuple[np.ndarray, np.ndarray]:
     return counts, counts + NEVER
 
 
-def unknown_duals(positions: PyTree) -> PyTree:
-    """NaN hints are never kept, and spare the second compilation that None would cost."""
-    return jax.tree.map(lambda leaf: array_module(leaf).full_like(leaf, np.nan), positions)
-
-
-def start_chains(kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, jax.Array]:
+def start_chains(
+    kernel: Kernel, chain_words: jax.Array, positions: PyTree, dual_hints: PyTree
+) -> tuple[Any, jax.Array]:
     """Each chain's state, and its `StartProblem` code."""
 
-    def start(position: PyTree, hint: PyTree) -> tuple[Any, jax.Array]:
-        state, problem = checked_start(kernel, position, hint, np.int32(0))
-        return state._replace(count=None, cached_at=None), problem
+    def start(words: jax.Array, position: PyTree, hint: PyTree) -> tuple[Any, jax.Array]:
+        state, problem = kernel.start(step_key(words, np.int32(NEVER)), position, hint)
+        return state._replace(count=None), problem
 
-    return jax.vmap(start)(positions, dual_hints)
+    return jax.vmap(start)(chain_words, positions, dual_hints)
 
 
 @jax.jit
-def step_chains(kernel: Kernel, chain_words: jax.Array, state: Any, step_index: jax.Array) -> tuple[Any, Any]:
-    """One step of every chain. The index is not batched, so loops that depend on it need no masking."""
+def step_chains(
+    kernel: Kernel, chain_words: jax.Array, state: Any, step_index: jax.Array
+) -> tuple[Any, Any, jax.Array]:
+    """One step of every chain, and its status. The index is not batched, so loops on it need no masking."""
 
-    def step(words: jax.Array, state: Any) -> tuple[Any, Any]:
+    def step(words: jax.Array, state: Any) -> tuple[Any, Any, jax.Array]:
         state, info = kernel.advance(step_key(words, step_index), state._replace(count=step_index))
-        return state._replace(count=None), info
+        return state._replace(count=None), info, kernel.status(state, info)
 
     return jax.vmap(step)(chain_words, state)
 
 
 @jax.jit
 def _evaluate(statistics: Function, position: PyTree) -> PyTree:
-    return statistics(position)
+    return statistics(unraveled(position))
 
 
 def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_draws: bool, levels: Any) -> Carry:
@@ -105,7 +107,7 @@ def first_carry(kernel: Kernel, state: Any, statistics: Function | None, keep_dr
 
 def _blank_infos(kernel: Kernel, carry: Carry) -> Any:
     blank = kernel.blank_info(dtype_of(carry.state.position))
-    return jax.tree.map(lambda leaf: jnp.zeros(len(carry.status_counts), leaf.dtype), blank)
+    return jax.tree.map(lambda leaf: jnp.zeros((len(carry.status_counts), *leaf.shape), leaf.dtype), blank)
 
 
 def empty_buffers(kernel: Kernel, carry: Carry, capacity: int) -> PyTree:
@@ -116,18 +118,14 @@ def empty_buffers(kernel: Kernel, carry: Carry, capacity: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.empty((capacity, *leaf.shape), leaf.dtype), recorded)
 
 
-def _recorded(positions: PyTree, info: Any) -> dict[str, PyTree]:
-    # In one array, an info compiles to one kernel and not to one for each field. Its integers are small.
-    return {"position": positions, "info": jnp.stack([field.astype(dtype_of(positions)) for field in info], axis=-1)}
+def _recorded(positions: PyTree, infos: Any) -> dict[str, PyTree]:
+    return {"position": positions, "info": Record.of(infos)}
 
 
-def kept_draws(kernel: Kernel, buffers: PyTree) -> dict[str, PyTree] | None:
+def kept_draws(buffers: PyTree) -> dict[str, PyTree] | None:
     """The "position" and "info" of each draw in the buffers, as (chain, draw, ...)."""
-    if not buffers:
-        return None
     kept = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), buffers)
-    blank = kernel.blank_info(kept["info"].dtype)
-    return kept | {"info": type(blank)(*(kept["info"][..., n].astype(field.dtype) for n, field in enumerate(blank)))}
+    return kept | {"info": kept["info"].infos} if kept else None
 
 
 def advance(
@@ -149,8 +147,8 @@ def advance(
         def one_step(index: jax.Array, inner: tuple[Any, ...]) -> tuple[Any, ...]:
             state, _, counts, first_steps = inner
             step_index = plan.first_step + block * plan.block_length + index
-            state, info = step_chains(current, words, state, step_index)
-            has_status = info.status[:, None] == np.arange(len(Status), dtype=np.int32)[None]
+            state, info, status = step_chains(current, words, state, step_index)
+            has_status = status[:, None] == np.arange(len(Status), dtype=np.int32)[None]
             first_steps = jnp.minimum(first_steps, jnp.where(has_status, step_index, NEVER))
             return varying_like((state, info, counts + has_status.astype(np.int32), first_steps), carry)
 
@@ -160,12 +158,12 @@ def advance(
         if learning is not None:
             # Recording always is cheaper than a conditional, which would copy the ring.
             pace = learning.pace
-            ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), kernel, state, info)
+            ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), kernel.core, state, info)
             pace = cond(is_tuning, lambda: warmup.observe(pace, info, mean_over_chains), pace)
             learning = Learning(pace, ring)
         values = {"position": state.position, "info": info}
         if statistics is not None:
-            values["statistics"] = jax.vmap(statistics)(state.position)
+            values["statistics"] = jax.vmap(_evaluate, (None, 0))(statistics, state.position)
         count = jnp.where(plan.first_draw >= 0, plan.first_draw + block + 1, 0)
         moments = {name: carry.moments[name] for name in values if name in carry.moments}
         moments = select(count > 0, add_to_moments(moments, {name: values[name] for name in moments}, count), moments)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.trees import as_floats
 
 _BLOCK_DRAWS = 256
 
@@ -111,4 +112,4 @@ def moments_of_draws(draws: PyTree) -> Moments:
         offsets, squares = sums / count
         return _pool(origins + offsets, np.maximum(squares - offsets**2, 0), count, leaf.dtype)
 
-    return _by_field(summarize, draws)
+    return _by_field(summarize, as_floats(draws))

@@ -15,11 +15,15 @@ from bregman_jax._core.memory import memory_bytes
 from bregman_jax._core.tracing import is_staging
 from bregman_jax._core.trees import num_bytes, shapes_of_one_chain, total_size
 from bregman_jax.checkpoints.identity import STREAMS_QUANTILES
+from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import key_words
+from bregman_jax.running.devices import choose_devices
 from bregman_jax.running.loop import NEVER
 from bregman_jax.running.quantiles import NUM_BINS, as_levels
+from bregman_jax.targets.layout import unraveled
 
-_INFO_BYTES = 32
+_INFO_BYTES = 32  # of a tuned kernel
+_USABLE_SHARE = 0.8
 _HISTOGRAM_COPIES = 8  # while the bins are laid afresh
 
 
@@ -37,6 +41,11 @@ class Start(NamedTuple):
     @property
     def num_chains(self) -> int:
         return len(jax.tree.leaves(self.positions)[0])
+
+    @property
+    def example(self) -> PyTree:
+        """The shapes of one position, as the user knows it."""
+        return shapes_of_one_chain(unraveled(self.positions))
 
 
 class Options(NamedTuple):
@@ -82,25 +91,34 @@ def _is_list_of_starts(given: PyTree) -> bool:
 
 
 def resolve_start(
-    initial_position: PyTree, initial_positions: PyTree, state: Any, num_chains: Any, default: Callable[[int], int]
+    initial_position: PyTree,
+    initial_positions: PyTree,
+    state: Any,
+    num_chains: Any,
+    default: Callable[[int], int],
+    discrete: Any = (),
 ) -> Start:
     """Turn whichever of the three ways to start was used into one start for each chain.
 
-    `default` gives the number of chains for a position of some size.
+    `default` gives the number of chains for a position of some size. `discrete` is as for `as_position`.
     """
     if sum(given is not None for given in (initial_position, initial_positions, state)) != 1:
         raise ValueError("Give exactly one of initial_position, initial_positions (one for each chain) and state.")
     num_chains = None if num_chains is None else as_count(num_chains, "num_chains")
     if initial_position is not None:
-        if hasattr(initial_position, "position") and hasattr(initial_position, "dual"):
+        if hasattr(initial_position, "position") and hasattr(initial_position, "cached_at"):
             raise TypeError("initial_position is a kernel's state; pass it as state=.")
-        position = as_position(initial_position, "initial_position")
-        return Start(_repeated(_on_host(position), num_chains or default(total_size(position))), labelled=position)
+        position = as_position(initial_position, "initial_position", discrete)
+        positions = _repeated(_on_host(position), num_chains or default(total_size(position)))
+        return Start(positions, labelled=position)
     name, first_step = "initial_positions", 0
     if state is not None:
-        if not all(hasattr(state, field) for field in ("position", "dual", "count")):
-            raise TypeError(f"state must be a result's state or come from kernel.init; got {type(state).__name__}.")
-        state = _on_host(state._replace(position=as_position(state.position, "state"), cached_at=None))
+        if not {"position", "count", "cached_at"} <= set(getattr(state, "_fields", ())):
+            raise TypeError(
+                f"state must be a result's state, or come from the init of one of our kernels; got "
+                f"{type(state).__name__}. To start from another library's state, pass its position."
+            )
+        state = _on_host(state._replace(position=as_position(state.position, "state", discrete), cached_at=None))
         state = _repeated(state, num_chains or 1) if state.count.ndim == 0 else state
         name, first_step, initial_positions = "state", state.count.max(), state.position
     elif num_chains is None and _is_list_of_starts(initial_positions):
@@ -108,13 +126,13 @@ def resolve_start(
             "initial_positions is a sequence of like parts, which could be one start each or the parts of one "
             "position. Stack the starts along a leading chain axis, or give num_chains if they are parts."
         )
-    labelled = as_position(initial_positions, name)
+    labelled = as_position(initial_positions, name, discrete)
     positions = _on_host(labelled)
     shapes = [leaf.shape for leaf in jax.tree.leaves(positions)]
     if {shape[:1] for shape in shapes} != {(num_chains or (shapes[0] or (0,))[0],)}:
         expected = "a common leading chain axis" if num_chains is None else f"a leading axis of num_chains={num_chains}"
         raise ValueError(f"{name} must have {expected}; got shapes {shapes}.")
-    return Start(positions, first_step, state, None if state is None else state.dual, labelled)
+    return Start(positions, first_step, state, getattr(state, "dual", None), labelled)
 
 
 def _apply_each(functions: dict[str, Function], position: PyTree) -> dict[str, PyTree]:
@@ -134,6 +152,25 @@ def as_folder(checkpoint: Any) -> Path:
     if "://" in str(checkpoint):
         raise ValueError(f"checkpoint must be a folder on a mounted file system, not a URL; got {checkpoint!r}.")
     return Path(checkpoint).expanduser().resolve()
+
+
+def _check_memory(options: Options, start: Start, info_bytes: int) -> None:
+    """Each array where it will live: a call on the host keeps its draws there, and all else is on the devices."""
+    devices = choose_devices(None if options.is_traced else options.devices, start.num_chains)
+    on_devices = memory_bytes(devices[:1] if options.is_traced else devices)
+    needed = options.num_draws * (num_bytes(start.positions) + info_bytes * start.num_chains)
+    room = on_devices if options.is_traced else memory_bytes()
+    if options.keep_draws and needed > _USABLE_SHARE * room:
+        raise ValueError(
+            f"The draws would take {needed / 2**30:,.0f} GiB, and there are {room / 2**30:,.0f}. "
+            "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
+        )
+    needed = _HISTOGRAM_COPIES * NUM_BINS * num_bytes(start.positions)
+    if options.quantiles and not options.keep_draws and needed > _USABLE_SHARE * on_devices:
+        raise ValueError(
+            f"Streaming quantiles would take {needed / 2**30:,.0f} GiB, and there are {on_devices / 2**30:,.0f}. "
+            "Lower num_chains, or leave out quantiles and use the mean and variance."
+        )
 
 
 def resolve_options(
@@ -179,18 +216,12 @@ def resolve_options(
         began,
         reader,
     )
-    needed = num_draws * (num_bytes(start.positions) + _INFO_BYTES * start.num_chains)
-    if keep_draws and needed > 0.8 * memory_bytes():
-        raise ValueError(
-            f"The draws would take {needed / 2**30:,.0f} GiB, and this machine has {memory_bytes() / 2**30:,.0f}. "
-            "Keep fewer by raising thin and lowering num_draws, or pass keep_draws=False for streaming statistics."
-        )
-    needed = _HISTOGRAM_COPIES * NUM_BINS * num_bytes(start.positions)
-    if options.quantiles and not keep_draws and needed > 0.8 * memory_bytes():
-        raise ValueError(
-            f"Streaming quantiles would take {needed / 2**30:,.0f} GiB, and this machine has "
-            f"{memory_bytes() / 2**30:,.0f}. Lower num_chains, or leave out quantiles and use the mean and variance."
-        )
+    info_bytes = (
+        num_bytes(reader.traced(subjects).prepared(position).blank_info(float))
+        if isinstance(subjects, Kernel)
+        else _INFO_BYTES
+    )
+    _check_memory(options, start, info_bytes)
     first_step = int(start.first_step) if is_concrete(start.first_step) else 0
     if first_step + options.num_warmup + num_draws * options.thin >= NEVER:
         raise ValueError(

@@ -10,7 +10,7 @@ import numpy as np
 from bregman_jax._core.inputs import PyTree, array_module, as_parameter, is_concrete
 from bregman_jax._core.linalg import matmul
 from bregman_jax._core.loops import batch_maximum, fori_loop
-from bregman_jax._core.trees import flatten_chains, select
+from bregman_jax._core.trees import as_floats, flatten_chains, select
 from bregman_jax.running.moments import chain_moments
 
 NUM_BINS = 64
@@ -121,9 +121,9 @@ def quantiles_of_draws(draws: PyTree, levels: tuple[float, ...]) -> PyTree:
 
     def of_leaf(leaf: Any) -> Any:
         xp, rows = array_module(leaf), leaf.reshape(leaf.shape[0] * leaf.shape[1], -1)
-        width = max(1, _BLOCK_NUMBERS // len(rows)) if xp is np else rows.shape[1]
-        blocks = (rows[:, first : first + width].T for first in range(0, rows.shape[1], width))
+        width = max(1, _BLOCK_NUMBERS // len(rows)) if xp is np else max(rows.shape[1], 1)
+        blocks = (rows[:, first : first + width].T for first in range(0, max(rows.shape[1], 1), width))
         parts = [xp.quantile(block, np.asarray(levels, leaf.dtype), axis=1) for block in blocks]
         return xp.concatenate(parts, axis=1).reshape(len(levels), *leaf.shape[2:]).astype(leaf.dtype)
 
-    return jax.tree.map(of_leaf, draws)
+    return jax.tree.map(of_leaf, as_floats(draws))

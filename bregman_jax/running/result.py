@@ -11,13 +11,31 @@ from bregman_jax._core.module import Module
 from bregman_jax._core.trees import coordinate_names, leaf_names, shaped_like, split_like
 from bregman_jax.diagnostics import arviz, concerns, summary
 from bregman_jax.diagnostics.concerns import Findings
-from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.base import Kernel, public
+from bregman_jax.kernels.hamiltonian.unadjusted import UnadjustedInfo
+from bregman_jax.kernels.infos import fields
+from bregman_jax.kernels.metropolis import MetropolisState
 from bregman_jax.kernels.status import Status
 from bregman_jax.running import checks
 from bregman_jax.running.derived import derived_draws
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, moments_of_draws
 from bregman_jax.running.quantiles import quantiles_of_draws, quantiles_of_histogram
+from bregman_jax.targets.layout import unraveled
+
+_HEADINGS = {
+    True: "{}, an exact kernel. ",
+    False: "{}, a biased kernel: its draws carry smoothing and step-size error. ",
+    None: "A kernel of your own, which may or may not be exact. ",
+}
+_SAMPLE_STATS = {
+    "status": "status",
+    "lp": "logdensity",
+    "energy": "energy",
+    "acceptance_rate": "acceptance_rate",
+    "diverging": "is_divergent",
+    "n_steps": "num_integration_steps",
+}
 
 
 class Result(Module):
@@ -89,17 +107,16 @@ class Result(Module):
             table, texts = member._table()
             tables.append(table._replace(names=[label + name for name in table.names]))
             found += [f"Member {label}{text}" if label else text for text in texts]
-        heading = f"{type(self.kernel).__name__}, a biased kernel: its draws carry smoothing and step-size error. "
         size = f"{self.state.count.shape[-1]} chains × {self.num_draws} draws"
         if np.ndim(self.is_healthy):
             size = f"{np.size(self.is_healthy)} members, {np.sum(np.asarray(self.is_healthy))} healthy, each of {size}"
-        if self.kernel.is_exact:
-            size += f"; acceptance {np.mean(np.asarray(self.info.acceptance_rate)):.2f}"
-            heading = f"{type(self.kernel).__name__}, an exact kernel. "
-        elif self.kernel.can_reject:
+        heading = _HEADINGS[self.kernel.is_exact].format(type(self.kernel).__name__)
+        if isinstance(self.info, UnadjustedInfo):
             bias = np.asarray(self.info.bias).reshape(np.size(self.is_healthy), -1).mean(axis=1).max()
             heading = f"Approximate draws (exact=False): the estimated bias of the standard deviations is {bias:.1%}. "
-        if self.kernel.can_reject:
+        elif rates := fields(self.info, "acceptance_rate"):
+            size += "; acceptance " + ", ".join(f"{np.mean(np.asarray(each)):.2f}" for each in rates)
+        if fields(self.info, "is_divergent"):
             size += f"; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
         return summary.render(f"{heading}{size}.", summary.joined(tables), found, max_rows)
 
@@ -108,16 +125,11 @@ class Result(Module):
         posterior = {
             n: x for t in (self.draws, derived) for n, x in zip(leaf_names(t), jax.tree.leaves(t), strict=True)
         }
-        statistics = {"status": info.status}
-        if self.kernel.can_reject:
-            statistics |= {
-                "lp": info.logdensity,
-                "energy": info.energy,
-                "acceptance_rate": info.acceptance_rate,
-                "diverging": info.is_divergent,
-                "n_steps": info.num_integration_steps,
-                "step_size": np.full_like(info.acceptance_rate, self.kernel.step_size),
-            }
+        found = {name: fields(info, field) for name, field in _SAMPLE_STATS.items()}
+        statistics = {name: values[-1] for name, values in found.items() if values}
+        statistics |= {"diverging": np.any(found["diverging"], axis=0)} if found["diverging"] else {}
+        if isinstance(self.state, MetropolisState):
+            statistics["step_size"] = np.full_like(info.acceptance_rate, self.kernel.step_size)
         return posterior, statistics
 
     def to_arviz(self) -> Any:
@@ -152,12 +164,14 @@ class Result(Module):
     def __repr__(self) -> str:
         *batch, num_chains = np.shape(self.state.count)
         size = "".join(f"{count} × " for count in batch) + f"{num_chains} chains, {self.num_draws} draws"
-        return f"Result({size}, {'exact' if self.kernel.is_exact else 'biased'} {type(self.kernel).__name__})"
+        kind = {True: "exact ", False: "biased ", None: ""}[self.kernel.is_exact]
+        return f"Result({size}, {kind}{type(self.kernel).__name__})"
 
 
 def assemble_result(
     kernel: Kernel,
     carry: Carry,
+    limits: Any,
     next_step: Any,
     num_draws: int,
     thin: int,
@@ -170,8 +184,8 @@ def assemble_result(
     if kept is not None:
         draws, info, moments = kept["position"], kept["info"], moments_of_draws(kept["position"])
     elif num_draws:
-        info = chain_means(carry.moments["info"])._replace(status=None)
-        moments = finish_moments(carry.moments["position"], num_draws)
+        info, moments = chain_means(carry.moments["info"]), finish_moments(carry.moments["position"], num_draws)
+        info = info._replace(status=None) if "status" in getattr(info, "_fields", ()) else info
     if num_draws and "statistics" in carry.moments:
         statistics = finish_moments(carry.moments["statistics"], num_draws)
     quantiles = None
@@ -180,13 +194,16 @@ def assemble_result(
     elif levels and num_draws:
         rows = array_module(carry).asarray(quantiles_of_histogram(carry.moments["histogram"], levels))
         quantiles = shaped_like(moments.mean, split_like(rows, [leaf.shape for leaf in jax.tree.leaves(moments.mean)]))
+    count = array_module(next_step).full(len(carry.status_counts), next_step, np.int32)
+    state, moments = public(carry.state._replace(count=count)), Moments(*map(unraveled, moments))
+    draws, quantiles = unraveled(draws), unraveled(quantiles)
     with np.errstate(all="ignore"):
-        limits = checks.coordinate_limits(kernel, carry.state)
+        limits = checks.coordinate_limits(limits, state.position, moments.variance)
         findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
         findings |= checks.about_schedule(kernel, next_step, num_draws * thin)
-        findings |= checks.about_draws(kernel.can_reject, carry.state, draws, info, moments, limits, num_draws)
-    count = array_module(next_step).full(len(carry.status_counts), next_step, np.int32)
-    state = jax.device_put(carry.state._replace(count=count, cached_at=carry.state.position))
+        findings |= checks.about_draws(kernel.can_reject, state, draws, info, moments, limits, num_draws)
     counts = {status: carry.status_counts[:, status] for status in Status}
     verdict = concerns.is_healthy(findings), findings, limits[0] < limits[1]
-    return Result(draws, *moments, statistics, quantiles, info, counts, kernel, state, *verdict, num_draws)
+    return Result(
+        draws, *moments, statistics, quantiles, info, counts, kernel, jax.device_put(state), *verdict, num_draws
+    )

@@ -10,7 +10,7 @@ import jax
 from bregman_jax._core.inputs import PyTree, as_count, is_concrete
 from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
-from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.foreign import as_kernel
 from bregman_jax.penalties.placement import without_model_terms
 from bregman_jax.running import traced
 from bregman_jax.running.devices import Placement, off_mesh, own_settings
@@ -28,7 +28,7 @@ def warn_of_concerns(result: Result) -> Result:
 
 def run(
     key: jax.Array,
-    kernel: Kernel,
+    kernel: Any,
     initial_position: PyTree = None,
     *,
     num_draws: int = 1000,
@@ -54,7 +54,8 @@ def run(
 
     Args:
         key: a JAX random key, typed or not.
-        kernel: any kernel of this library.
+        kernel: one of this library's, or anything with `init(position)` and `step(key, state)` as in BlackJAX. The
+            state must be a pytree of arrays with a `position`, and `step` must return it with an info or `None`.
         initial_position: where every chain starts.
         num_draws: the draws to keep from each chain.
         num_chains: by default 1, or as many as `initial_positions` or `state` holds.
@@ -76,13 +77,8 @@ def run(
     >>> result.draws.shape
     (4, 50, 3)
     """
-    if not isinstance(kernel, Kernel):
-        raise TypeError(
-            f"kernel must be a kernel such as bj.bmumla(...); got {type(kernel).__name__}. "
-            "To pass a potential_fn and a penalty, use bj.sample."
-        )
-    start = resolve_start(initial_position, initial_positions, state, num_chains, default=lambda size: 1)
-    kernel = kernel.counting_sites_once()
+    kernel = as_kernel(kernel)
+    start = resolve_start(initial_position, initial_positions, state, num_chains, lambda size: 1, kernel.discrete)
     kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
@@ -113,7 +109,7 @@ def run(
         placement, store = Placement(devices, start.num_chains), None
         if options.checkpoint is not None:
             if predates_model_terms(options.checkpoint):
-                kernel = without_model_terms(kernel).counting_sites_once()
+                kernel = without_model_terms(kernel)
             subjects = {"kernel": kernel, "statistics": options.statistics}
             identity = identify(options.identity("run", start, options.num_warmup), start.positions, subjects)
             store = Checkpoint(options.checkpoint, identity, placement.is_leader)

@@ -1,7 +1,7 @@
 """The one call that chooses a kernel, tunes it and runs it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,15 @@ from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax._core.trees import shapes_of_one_chain
 from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
-from bregman_jax.adaptation.schedule import MIN_ITERATIONS, Schedule
-from bregman_jax.adaptation.target import Beginning, Target, arrange, unknown_start
+from bregman_jax.adaptation.design import Design
+from bregman_jax.adaptation.schedule import MIN_ITERATIONS
+from bregman_jax.adaptation.tuning import first_tuning
 from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms, stored_num_chains
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
-from bregman_jax.kernels.base import Kernel, StartProblem, raise_start_problem
-from bregman_jax.kernels.potential import Potential
-from bregman_jax.kernels.start_checks import check_fit
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.start import StartProblem, raise_start_problem
+from bregman_jax.kernels.wrappers.gibbs import Conditional, as_conditionals
 from bregman_jax.mirrors import MirrorMap
 from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties import Penalty
@@ -31,6 +32,11 @@ from bregman_jax.running.options import Options, Start, as_folder, resolve_optio
 from bregman_jax.running.progress import showing_set_up
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import warn_of_concerns
+from bregman_jax.targets.arrangement import Beginning, unknown_start
+from bregman_jax.targets.layout import Layout, Raveled, without
+from bregman_jax.targets.potential import Potential
+from bregman_jax.targets.start_checks import check_fit
+from bregman_jax.targets.target import Target
 
 _MAX_DEFAULT_CHAINS, _MIN_DEFAULT_CHAINS = 32, 4
 _COORDINATES_IN_ALL = 2**17
@@ -43,7 +49,13 @@ def default_num_chains(size: int) -> int:
 
 
 def _resolve_start(
-    penalty: PyTree, position: PyTree, positions: PyTree, state: Any, num_chains: int | None, checkpoint: Any = None
+    penalty: PyTree,
+    position: PyTree,
+    positions: PyTree,
+    state: Any,
+    num_chains: int | None,
+    gibbs: Any,
+    checkpoint: Any = None,
 ) -> Start:
     def default(size: int) -> int:
         is_old_default = checkpoint is not None and stored_num_chains(as_folder(checkpoint)) == _MAX_DEFAULT_CHAINS
@@ -53,7 +65,9 @@ def _resolve_start(
         if isinstance(penalty, np.ndarray | jax.Array):
             raise TypeError("The penalty comes before the start. Without one, pass None in its place.")
         return resolve_start(unknown_start(penalty), None, None, num_chains, default)
-    start = resolve_start(position, positions, state, num_chains, default)
+    start = resolve_start(
+        position, positions, state, num_chains, default, tuple(gibbs if isinstance(gibbs, Mapping) else ())
+    )
     if is_concrete(start.positions):
         leaves = jax.tree.leaves(start.positions)
         is_finite = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
@@ -71,36 +85,48 @@ class _Request(NamedTuple):
     target_acceptance: Any
     num_warmup: int | None
     exact: bool
+    gibbs: Any
+
+    @property
+    def conditionals(self) -> tuple[Conditional, ...]:
+        return self.gibbs or ()
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        return tuple(sorted(each.name for each in self.conditionals))
 
     def read(self, reader: Reader, position: PyTree) -> None:
+        moving, (leafwise, joint) = without(position, self.held), separate(self.penalty)
         self.potential.read(reader, position)
-        read_penalty(reader, self.penalty, position)
-        read_mirror(reader, self.mirror, position)
+        read_penalty(reader, without(leafwise, self.held), moving)
+        read_mirror(reader, without(self.mirror, self.held), moving)
+        for part in (*joint, *self.conditionals):
+            part.read(reader, position)
 
-    def set_up(self, start: Start, gradient_flops: float) -> tuple[Target, Beginning, Schedule]:
-        target, beginning = arrange(*self[:2], start.positions, self.mirror, self.metric, self.exact, gradient_flops)
-        has_dense = "dense" in target.metric_choice.forms
-        schedule = adaptation.schedule_for(target.size, has_dense, start.num_chains, self.num_warmup)
-        return target, adaptation.inside_curved_walls(target, schedule, beginning), schedule
+    def packed(self, start: Start) -> Raveled:
+        return Layout.of(start.example, self.held).packed(start.positions)
+
+    def begin(self, starts: Raveled, gradient_flops: float) -> tuple[Design, Beginning]:
+        options = {name: getattr(self, name) for name in ("mirror", "metric", "exact", "num_warmup")}
+        return adaptation.begin(self.potential, self.penalty, starts, self.conditionals, gradient_flops, **options)
 
     def with_penalty(self, penalty: PyTree) -> "_Request":
         return self._replace(potential=self.potential.beside(model_labels(penalty)), penalty=penalty)
 
 
-def _gradient_flops(value_and_grad: Any, potential: Potential, start: Start) -> float:
-    position = shapes_of_one_chain(start.positions)
-    return count_flops(jax.make_jaxpr(value_and_grad)(potential, position))
+def _gradient_flops(value_and_grad: Any, potential: Potential, starts: Raveled) -> float:
+    return count_flops(jax.make_jaxpr(value_and_grad)(Target(potential, None), shapes_of_one_chain(starts)))
 
 
 @jax.disable_jit(False)
 def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
     request, statistics = options.reader.traced((request, options.statistics))
-    potential = request.potential
-    target, beginning, schedule = request.set_up(start, _gradient_flops(Potential.value_and_grad, potential, start))
+    potential, starts = request.potential, request.packed(start)
+    design, beginning = request.begin(starts, _gradient_flops(Target.value_and_grad, potential, starts))
     counts = traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles)
     first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
-    inputs = potential, target, beginning, request.target_acceptance, statistics, options.words, first_step
-    return options.reader.restored(traced.sample(*inputs, schedule=schedule, counts=counts))
+    inputs = potential, design, beginning, request.target_acceptance, statistics, options.words, first_step
+    return options.reader.restored(traced.sample(*inputs, counts=counts))
 
 
 @own_settings()
@@ -119,13 +145,13 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
     if store is not None and progress.get("restarts"):
         start = Start(stored_positions(store.snapshot(), start.positions))
     # Traced on the mesh, so that the loop can reuse the trace. A stored count keeps the choices that it led to.
-    flops = _gradient_flops(on_mesh(Potential.value_and_grad, placement.mesh, SHARED, SHARED), request.potential, start)
+    starts = request.packed(start)
+    flops = _gradient_flops(on_mesh(Target.value_and_grad, placement.mesh, SHARED, SHARED), request.potential, starts)
     flops = progress.get("gradient_flops", flops)
     with showing_set_up(placement.is_leader and options.progress, options.began):
-        target, beginning, schedule = request.set_up(start, flops)
-    tuning = adaptation.init(target, schedule, beginning, request.target_acceptance)
+        design, beginning = request.begin(starts, flops)
+    warming = Warming(request.potential, design, first_tuning(design, beginning, request.target_acceptance), flops)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
-    warming = Warming(request.potential, target, schedule, tuning, flops)
     return Job(warming, start, options, placement, store).execute()
 
 
@@ -137,10 +163,13 @@ def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options
     if not isinstance(request.exact, bool | np.bool_):
         raise TypeError(f"exact must be True or False; got {request.exact!r}.")
     request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup, exact=bool(request.exact))
-    request = request.with_penalty(request.penalty)
-    mirrors = [] if isinstance(request.mirror, str) else [(request.mirror, MirrorMap, "mirror")]
-    leafwise, joint = separate(request.penalty)
-    check_fit(start.labelled, [(leafwise, Penalty, "penalty"), *mirrors], (request.potential, joint))
+    request = request.with_penalty(request.penalty)._replace(
+        gibbs=as_conditionals(request.gibbs, start.example) or None
+    )
+    held, (leafwise, joint) = request.held, separate(request.penalty)
+    parts: list[Any] = [(without(leafwise, held), Penalty, "penalty")]
+    parts += [] if isinstance(request.mirror, str) else [(without(request.mirror, held), MirrorMap, "mirror")]
+    check_fit(without(start.labelled, held), parts, (request.potential, joint))
     options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
     return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
 
@@ -159,6 +188,7 @@ def sample(
     mirror: Any = None,
     metric: str | None = None,
     target_acceptance: float = 0.8,
+    gibbs: Mapping[str, Callable[[jax.Array, PyTree], PyTree]] | None = None,
     initial_positions: PyTree = None,
     state: Any = None,
     keep_draws: bool = True,
@@ -192,6 +222,9 @@ def sample(
             learn its β; or your own mirror maps, whose domains then restrict the target.
         metric: `None` to choose the metric's form, or one of `"diagonal"`, `"low_rank"`, `"dense"` and `"fourier"`.
         target_acceptance: the mean acceptance rate to tune for. Raise it if there are divergences.
+        gibbs: for a dict position, `{entry: fn(key, position)}`. In each sweep `fn` draws that entry, which may be of
+            integers, from its conditional given all the others. The rest is tuned and moved, and the penalty applies
+            to the rest alone. `potential_fn` gets the whole position.
         state: a result's `state`, to tune again from there. To continue without tuning, use `run`.
 
     >>> result = bj.sample(jax.random.key(0), lambda x: jnp.sum(x**2) / 2, bj.penalties.NonNegative(), jnp.zeros(2))
@@ -200,8 +233,8 @@ def sample(
     """
     result = _tune_and_run(
         key,
-        _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact),
-        _resolve_start(penalty, initial_position, initial_positions, state, num_chains, checkpoint),
+        _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact, gibbs),
+        _resolve_start(penalty, initial_position, initial_positions, state, num_chains, gibbs, checkpoint),
         num_draws=as_count(num_draws, "num_draws"),
         thin=thin,
         keep_draws=keep_draws,
@@ -227,6 +260,7 @@ def warmup(
     mirror: Any = None,
     metric: str | None = None,
     target_acceptance: float = 0.8,
+    gibbs: Mapping[str, Callable[[jax.Array, PyTree], PyTree]] | None = None,
     initial_positions: PyTree = None,
     progress: bool | None = None,
     devices: int | Sequence[Any] | None = None,
@@ -237,8 +271,8 @@ def warmup(
         The tuned kernel, and the warmed-up state with a leading chain axis: for `run`, or for your own
         loop over `jax.vmap(kernel.step)`.
     """
-    request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact)
-    start = _resolve_start(penalty, initial_position, initial_positions, None, num_chains)
+    request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact, gibbs)
+    start = _resolve_start(penalty, initial_position, initial_positions, None, num_chains, gibbs)
     result = _tune_and_run(key, request, start, num_draws=0, progress=progress, devices=devices)
     warn_of_concerns(result)
     return result.kernel, result.state

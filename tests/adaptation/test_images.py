@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import bregman_jax as bj
-from bregman_jax.adaptation import metric, spectrum
-from bregman_jax.kernels.metric import Metric
-from bregman_jax.kernels.waves import Grid, Waves
+from bregman_jax.adaptation import forms, metric, spectrum
+from bregman_jax.metrics.fourier import Fourier, Grid, Waves
 from tests.checks import COARSE, KEY, SEED, assert_matches_sample, assert_mean, half_square, needs_convolutions
 
 P = bj.penalties
@@ -39,16 +38,16 @@ def test_the_mirror_map_is_the_quadratic_of_a_circulant_matrix(shape, varying):
 def test_whitening_is_the_transpose_of_the_velocity_and_the_speeds_are_its_row_lengths(shape, axes):
     rng, grid, size = np.random.default_rng(SEED), Grid(2, shape, axes), np.prod(shape) + 3
     gains = np.abs(np.fft.rfftn(rng.normal(size=shape), axes=axes)).astype(np.float32)
-    fourier = Metric(rng.uniform(0.5, 2, size).astype(np.float32), waves=(Waves(grid, gains),))
+    fourier = Fourier(rng.uniform(0.5, 2, size).astype(np.float32), waves=(Waves(grid, gains),))
     root, transposed = (np.asarray(jax.vmap(f)(jnp.eye(size))).T for f in (fourier.velocity, fourier.whiten))
     assert_allclose(transposed, root.T, atol=1e-5)
-    assert_allclose(metric.marginal_scale(fourier), np.linalg.norm(root, axis=1), rtol=1e-4)
+    assert_allclose(fourier.marginal_scale(), np.linalg.norm(root, axis=1), rtol=1e-4)
 
 
 def test_the_fit_is_exact_for_a_stationary_gaussian_and_diagonal_for_independent_pixels():
     rng, shape = np.random.default_rng(SEED), (6, 9)
-    choice = metric.Choice(("diagonal", "fourier"), (1.0, 1.5), True, False, grids=(Grid(0, shape, (0, 1)),))
-    old, fit = metric.init(choice, np.ones(54, np.float32)), jax.jit(spectrum.update, static_argnums=0)
+    choice = forms.Choice(("diagonal", "fourier"), (1.0, 1.5), True, False, grids=(Grid(0, shape, (0, 1)),))
+    old, fit = choice.holding(np.ones(54, np.float32)), jax.jit(spectrum.fit, static_argnums=0)
     stationary = circulant(np.abs(np.fft.fft2(np.ones((3, 3)), shape)) ** 2 + 0.1)
     for precision, form in ((stationary, 1), (np.diag(rng.choice([0.01, 10], 54)), 0)):
         points = rng.multivariate_normal(np.zeros(54), np.linalg.inv(precision), 30).astype(np.float32)
@@ -103,7 +102,7 @@ def restoration(kind):
 def test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_identity(kind, form):
     potential, penalty, start = restoration(kind)
     result = bj.sample(KEY, potential, penalty, start, num_chains=4, num_draws=300)
-    assert len(result.kernel.metric.waves) == form and result.info.num_integration_steps.mean() < 100
+    assert isinstance(result.kernel.core.metric, Fourier) == form and result.info.num_integration_steps.mean() < 100
     gradient = jax.jit(jax.vmap(jax.vmap(jax.grad(lambda x: potential(x) + penalty["image"](x["image"])))))
     products = (result.draws["image"] - result.mean["image"]) * gradient(result.draws)["image"]
     assert_mean(np.mean(products, axis=(2, 3)), 1, sees=COARSE)

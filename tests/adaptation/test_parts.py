@@ -8,11 +8,11 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from bregman_jax.adaptation import metric, step_size, trajectory_length, window
-from bregman_jax.adaptation.constraints import confine
 from bregman_jax.adaptation.cost import count_flops
 from bregman_jax.penalties import L2Ball, Polytope
 from bregman_jax.polytopes.reduction import reduce_polytope
 from bregman_jax.polytopes.system import LinearSystem
+from bregman_jax.targets.constraints import confine
 
 
 @given(seed=st.integers(0, 2**31))
@@ -30,32 +30,30 @@ def test_reduction_keeps_the_extent_of_a_badly_scaled_polytope(seed):
     )
 
 
-def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed():
+@pytest.mark.parametrize("update", [metric.update, jax.jit(metric.update)], ids=["host", "traced"])
+def test_metric_recovers_a_gaussian_from_points_that_have_not_mixed(update):
     rng = np.random.default_rng(0)
     root = rng.normal(size=(4, 4)) * [1e-2, 1, 1, 1e2]
-    covariance = root @ root.T
-    points = 0.3 * rng.normal(size=(200, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
-    choice = metric.choose(None, 4, 0.0, has_walls=False, is_product=False, grids=())
-    old = metric.init(choice, jnp.ones(4))
-    rows = metric.standardised(old, points, points @ np.linalg.inv(covariance))
-    fitted = metric.update(choice, old, rows, jnp.asarray(200), jnp.asarray(True)).metric
-    white = np.linalg.solve(root, np.asarray(fitted.scale)[:, None] * np.asarray(fitted.dense))
+    points = 0.3 * rng.normal(size=(50, 4, 4)) @ np.diag([1, 2, 0.5, 1]) @ root.T + 5
+    fitted = metric.final(update(metric.init(4), points, points @ np.linalg.inv(root @ root.T)))
+    white = np.linalg.solve(root, np.asarray(fitted.scale)[:, None] * np.asarray(fitted.root))
     assert_allclose(white.T @ white, np.eye(4), atol=0.02)
+    assert_allclose(metric.final(update(metric.init(4), points * np.nan, points)).marginal_scale(), 1)
 
 
 def test_trajectory_search_finds_the_quarter_period_of_a_gaussian():
-    rng, values = np.random.default_rng(0), [np.zeros((64, 10))]
-    factors = np.asarray(trajectory_length.candidate(np.arange(120) % trajectory_length.NUM_CANDIDATES))
-    for angle in factors * np.pi / 2:
+    rng, values, state = np.random.default_rng(0), [np.zeros((64, 10))], trajectory_length.init()
+    angles = trajectory_length.current(state, np.arange(120))
+    for angle in angles:
         values.append(np.cos(angle) * values[-1] + np.sin(angle) * rng.normal(size=(64, 10)))
-    found = trajectory_length.update(1.0, jnp.asarray(values[1:]), 1 + factors)[0]
-    assert 0.7 < found / trajectory_length.LAG_ALLOWANCE < 1.2
+    found = trajectory_length.final(trajectory_length.update(state, np.array(values[1:]), 1 + angles / state.length))
+    assert 0.7 < found / trajectory_length.LAG_ALLOWANCE / (np.pi / 2) < 1.2
 
 
 def test_step_size_search_crosses_orders_of_magnitude_under_scan_and_vmap():
     def search(scale):
         def iteration(state, _):
-            return step_size.update(state, jnp.exp(-jnp.exp(state.log_step) / scale) - 0.8, 1e9), None
+            return step_size.update(state, jnp.exp(-step_size.current(state) / scale)), None
 
         return step_size.final(jax.lax.scan(iteration, step_size.init(jnp.float32(1)), length=200)[0])
 
@@ -64,9 +62,13 @@ def test_step_size_search_crosses_orders_of_magnitude_under_scan_and_vmap():
 
 
 def test_the_window_gives_the_last_iterations_in_order():
-    ring = jnp.zeros(window.ring_shape(10, 1, 1, False)).at[np.arange(13, 23) % 10, 0, 0].set(np.arange(13.0, 23))
-    assert window.read(ring, 23, 10).points.ravel().tolist() == list(range(13, 23))
-    assert window.read(ring, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
+    ring = np.zeros((10, 1, 4))
+    ring[np.arange(13, 23) % 10, 0, 0] = np.arange(13, 23)
+    traced = jax.jit(window.read, static_argnums=1)
+    for read in (window.read, traced):
+        assert read(ring, 1, 23, 10).points.ravel().tolist() == list(range(13, 23))
+    assert traced(ring, 1, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
+    assert window.read(ring, 1, 23, 5).points.ravel().tolist() == list(range(18, 23))
 
 
 def test_equalities_that_repeat_up_to_float32_rounding_count_once():

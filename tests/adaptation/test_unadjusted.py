@@ -1,7 +1,5 @@
 """`exact=False`."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bregman_jax as bj
-from tests.checks import KEY, SIGMAS, assert_mean, assert_trees_equal, half_square
+from tests.checks import KEY, SIGMAS, assert_mean, assert_trees_equal, half_square, retuned
 
 P = bj.penalties
 CONCENTRATION = np.r_[0.5, np.full(5, 4.0)]
@@ -43,7 +41,7 @@ def tuned():
 
 
 def test_a_gaussian_is_unbiased_at_any_stable_step_and_a_long_step_is_reported(tuned):
-    kernel = dataclasses.replace(tuned[0], step_size=np.float32(1.3), num_steps=np.float32(1.5))
+    kernel = retuned(tuned[0], step_size=np.float32(1.3), num_steps=np.float32(1.5))
     with pytest.warns(RuntimeWarning, match="estimated bias.*exact=True"):
         result = bj.run(KEY, kernel, state=tuned[1], num_warmup=20, num_draws=2000)
     assert_mean(result.draws**2, 1)
@@ -59,7 +57,7 @@ def test_the_summary_says_that_the_draws_are_approximate_and_a_run_continues_sea
 
 def test_a_gibbs_sweep_keeps_the_momentum(tuned):
     def sweep(state, key):
-        kernel = dataclasses.replace(tuned[0], step_size=1.0, num_steps=1.0, jitter=0.0)
+        kernel = retuned(tuned[0], step_size=1.0, num_steps=1.0, jitter=0.0)
         kernel = kernel.with_target(potential_fn=lambda x: half_square(x - 1))
         state = jax.vmap(kernel.step)(jax.random.split(key, 32), jax.vmap(kernel.refresh)(state))[0]
         return state, state.position

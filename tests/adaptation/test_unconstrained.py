@@ -38,7 +38,7 @@ def test_laplace_with_scales_from_1e_minus_3_to_1e3(start):
     assert_follows(result.draws / SCALES, stats.laplace())
     assert not result.summary().concerns
     # Each coordinate's kink is rounded over about one of its own steps.
-    (prox,) = result.kernel.proxes
+    prox = result.kernel.core.target.envelopes[0].prox
     widths = prox.smoothing / prox.mirror.weight / SCALES
     assert_allclose(widths / (result.kernel.step_size * SCALES), 1, atol=0.6)
 
@@ -63,9 +63,9 @@ def test_the_form_of_the_metric_follows_the_evidence(form, spectrum):
         0.1, 10, size
     )
     result = bj.sample(KEY, gaussian(root), None, np.zeros(size), num_draws=1200)
-    metric = result.kernel.metric
-    if metric.form is None:
-        assert (form == "diagonal") == np.array_equal(metric.dense, np.eye(size))
+    metric = result.kernel.core.metric
+    if isinstance(metric, bj.metrics.Dense):
+        assert (form == "diagonal") == np.array_equal(metric.root, np.eye(size))
     else:
         assert form == ["diagonal", "low rank", "dense"][metric.form]
     assert_mean((result.draws @ root.T) ** 2, 1)
@@ -76,8 +76,7 @@ def test_the_form_of_the_metric_follows_the_evidence(form, spectrum):
 def test_a_given_form_of_metric_is_used(metric, most_steps):
     root = np.linalg.inv(np.linalg.cholesky(0.9 + 0.1 * np.eye(40)))
     result = bj.sample(KEY, gaussian(root), None, np.zeros(40), metric=metric)
-    parts = result.kernel.metric.directions, result.kernel.metric.dense
-    assert [part is not None for part in parts] == [metric == "low_rank", metric == "dense"]
+    assert type(result.kernel.core.metric).__name__.lower() == metric.replace("_", "")
     assert_mean((result.draws @ root.T) ** 2, 1, sees=COARSE)
     assert result.info.num_integration_steps.mean() < most_steps
 
@@ -114,13 +113,13 @@ def test_lasso_agrees_with_an_independent_gibbs_sampler():
 def test_hypentropy_beta_is_learnt():
     result = bj.sample(KEY, None, p.L1(1 / SCALES), np.zeros(7), mirror="hypentropy", num_draws=2000)
     assert_follows(result.draws / SCALES, stats.laplace())
-    ratio = result.kernel.geometry.mirror.beta / SCALES
+    ratio = result.kernel.core.target.chart.mirrors[0].beta / SCALES
     assert ((ratio > 0.3) & (ratio < 3)).all()
 
 
 def test_a_given_mirror_map_is_used():
     result = bj.sample(KEY, half_square, p.Box(0, 3), 1.0, mirror=bj.mirrors.BoxBarrier(0, 3), num_draws=40_000)
-    assert isinstance(result.kernel.geometry.mirror, bj.mirrors.BoxBarrier)
+    assert isinstance(result.kernel.core.target.chart.mirrors[0], bj.mirrors.BoxBarrier)
     assert_follows(result.draws, stats.truncnorm(0, 3))
 
 
@@ -167,7 +166,7 @@ def test_a_costly_gradient_is_shared_by_several_kicks_of_the_envelope():
     design = rng.normal(size=(3000, 4)) / 50
     response = design[:, 0] + rng.normal(size=3000)
     result = bj.sample(KEY, lambda x: half_square(design @ x - response), p.L1(2.0), np.zeros(4), num_draws=2500)
-    assert result.kernel.num_substeps > 1
+    assert result.kernel.core.integrator.num_substeps > 1
     assert_matches_chains(result.draws, lasso_by_gibbs(design, response, 2.0))
 
 

@@ -1,7 +1,5 @@
 """Targets on which one step size does not suit everywhere."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,8 @@ from scipy import stats
 
 import bregman_jax as bj
 from benchmarks.varying_curvature import CASES
-from bregman_jax.kernels.geometry import Geometry
-from bregman_jax.kernels.rescaling import Funnel, rescale
+from bregman_jax.kernels.wrappers.refine import Refine
+from bregman_jax.kernels.wrappers.stretch import Funnel, Stretch
 from tests.checks import (
     COARSE,
     KEY,
@@ -20,6 +18,7 @@ from tests.checks import (
     assert_matches_chains,
     assert_mean,
     half_square,
+    retuned,
     step_from,
 )
 
@@ -43,19 +42,19 @@ def assert_is_still_the_funnel(before, after):
 
 def test_refined_paths_leave_the_target_invariant():
     before = exact_funnel_draws()
-    state, info = step_from(dataclasses.replace(bj.mirror_hmc(funnel, None, None, 0.9, 3), max_refinements=3), before)
+    state, info = step_from(Refine(bj.mirror_hmc(funnel, None, None, 0.9, 3), 3), before)
     assert np.bincount(info.num_refinements[info.is_accepted]).min() > 100
     assert_is_still_the_funnel(before, state.position)
 
 
 def test_the_move_along_a_funnel_leaves_the_target_invariant():
-    kernel, before = bj.mirror_hmc(funnel, None, None, 0.1, 1), exact_funnel_draws()
-    flow = Funnel(*np.float32([[0.8, 0, 0], [0, 0.5, 0.2], [0, 0.1, 0]]), Geometry(bj.mirrors.Hypentropy(3.0)))
-    move = jax.jit(
-        jax.vmap(lambda key, x: rescale(kernel, flow, key, kernel.init(x)._replace(cached_at=None)).position)
+    tuned, before = (
+        bj.warmup(KEY, funnel, None, np.zeros(3), mirror="hypentropy", num_warmup=50)[0],
+        exact_funnel_draws(),
     )
-    after = move(jax.random.split(KEY, len(before)), before)
-    assert np.mean(after != before) > 0.2
+    flow = Funnel(*np.float32([[0.8, 0, 0], [0, 0.5, 0.2], [0, 0.1, 0], [3, 3, 3]]))
+    after = step_from(Stretch(retuned(tuned.core, step_size=0.0), flow), before)[0].position
+    assert np.mean(np.abs(after - before) > 1e-3) > 0.2
     assert_is_still_the_funnel(before, after)
 
 
@@ -70,7 +69,7 @@ def test_default_settings_agree_with_independent_answers(name, sizes):
 
 def test_a_friendly_target_takes_one_unrefined_path_for_each_draw():
     result = bj.sample(KEY, half_square, bj.penalties.L1(1.0), np.zeros(20))
-    assert result.kernel.num_transitions is None and not result.info.num_refinements.any()
+    assert isinstance(result.kernel.inner, Refine) and not result.info.num_refinements.any()
     assert 0.7 < result.info.acceptance_rate.mean() < 0.88
 
 

@@ -34,11 +34,13 @@ class Shift(eqx.Module):
 
 
 now = types.SimpleNamespace()
+CHOICE = SETTINGS = SHIFT = None
 LONG_LIST = [0.0] * 25_000
 
 
 def set_centre(value):
-    vars(now).update(choice=Centre(value), settings=Settings(value), shift=Shift(jnp.array(value)), number=value)
+    globals().update(CHOICE=Centre(value), SETTINGS=Settings(value), SHIFT=Shift(jnp.array(value)))
+    now.number = value
 
 
 def helper():
@@ -62,9 +64,9 @@ def with_rule(x):
 with_rule.defvjp(lambda x: (with_rule(x), x), lambda x, slope: (slope * (x - now.number),))
 
 READERS = {
-    "enum": lambda x: half_square(x - now.choice.value),
-    "asdict": lambda x: half_square(x - dataclasses.asdict(now.settings)["centre"]),
-    "leaves": lambda x: half_square(x - jax.tree.leaves(now.shift)[0]),
+    "enum": lambda x: half_square(x - CHOICE.value),
+    "asdict": lambda x: half_square(x - dataclasses.asdict(SETTINGS)["centre"]),
+    "leaves": lambda x: half_square(x - jax.tree.leaves(SHIFT)[0]),
     "long list": lambda x: half_square(x - LONG_LIST[0] - helper()),
     "scan body": lambda x: jax.lax.scan(loop_body, 0.0, x)[0],
     "jit": jitted,

@@ -231,7 +231,7 @@ def test_an_undeclared_domain_with_tuning():
         for draws in tuned_draws(Problem(potential, None, width / 2), 3000).values():
             assert_follows(draws / width, stats.beta(2, 2), COARSE)
         kernel, _ = bj.warmup(KEY, potential, None, width / 2)
-        assert kernel.step_size * kernel.metric.scale < width
+        assert kernel.step_size * kernel.core.metric.scale < width
 
 
 def _narrowed(width, x):

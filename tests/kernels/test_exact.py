@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bregman_jax as bj
+from bregman_jax.kernels.hamiltonian.leapfrog import Leapfrog
 from tests.catalogue import MIRRORS
 from tests.checks import KEY, assert_follows, assert_independent_mean, half_square, step_from
 
@@ -57,7 +58,7 @@ def test_one_large_step_leaves_the_target_invariant(algorithm, name):
     else:
         kernel = bj.mirror_hmc(half_square, prox, mirror, 2.0 if is_barrier else 0.6, 2)
     if algorithm == "substeps":
-        kernel = dataclasses.replace(kernel, num_substeps=3, curvature=np.array(1.5))
+        kernel = dataclasses.replace(kernel, integrator=Leapfrog(np.array(1.5), 3))
     before = exact_draws(name, 6000 if is_slow else 40_000)
     state, info = step_from(kernel, before)
     after = np.asarray(state.position)
@@ -71,8 +72,9 @@ def test_one_large_step_leaves_the_target_invariant(algorithm, name):
 def test_hmc_follows_the_hamiltonian_flow():
     """With tiny steps the energy is conserved, which holds only if the force is the true gradient."""
     for name, num_substeps in (("Hypentropy", 3), ("BoxEntropy", 1), ("SimplexEntropy", 1)):
-        kernel = bj.mirror_hmc(half_square, bj.BregmanProx(LAPLACE, 1e-3), MIRRORS[name][0], 0.005, 200)
-        kernel = dataclasses.replace(kernel, num_substeps=num_substeps)
+        kernel = bj.mirror_hmc(
+            half_square, bj.BregmanProx(LAPLACE, 1e-3), MIRRORS[name][0], 0.005, 200, num_substeps=num_substeps
+        )
         before = exact_draws(name, 200)
         state, info = step_from(kernel, before)
         assert info.acceptance_rate.mean() > 0.99 and np.abs(state.position - before).mean() > 0.05
@@ -82,7 +84,10 @@ def test_scaled_kicks_keep_the_energy_of_a_gaussian():
     plain = bj.mirror_hmc(half_square, None, None, 0.8, 2)
     before = np.random.default_rng(0).normal(size=(200, 100)).astype(np.float32)
     assert step_from(plain, before)[1].acceptance_rate.mean() < 0.6
-    assert step_from(dataclasses.replace(plain, curvature=np.array(1.0)), before)[1].acceptance_rate.min() > 0.999
+    assert (
+        step_from(dataclasses.replace(plain, integrator=Leapfrog(np.array(1.0))), before)[1].acceptance_rate.min()
+        > 0.999
+    )
 
 
 def test_jitter_is_shared_by_chains_and_keeps_the_mean_length():

@@ -14,7 +14,8 @@ from scipy import special
 
 import bregman_jax as bj
 from bregman_jax._core.functions import Reader
-from bregman_jax.kernels.potential import Potential
+from bregman_jax.targets.gradient import skipping_value
+from bregman_jax.targets.potential import Potential
 from tests.checks import KEY, SEED
 
 rng = np.random.default_rng(SEED)
@@ -65,12 +66,16 @@ def traced(fn, position):
     return reader.traced(potential)
 
 
+def on_path(potential, *arguments):
+    return skipping_value(potential.value_and_grad, *arguments)
+
+
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     fn, is_end = FUNCTIONS[name], np.array([True, False, True, True, False])
-    on_path = jax.jit(jax.vmap(functools.partial(traced(fn, POINTS[0]).on_path), (0, 0, None)))
+    on_paths = jax.jit(jax.vmap(functools.partial(on_path, traced(fn, POINTS[0])), (0, 0, None)))
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fn)))(POINTS)
-    found = on_path(POINTS, is_end, np.float32(99))
+    found = on_paths(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
 
@@ -92,7 +97,7 @@ def test_only_the_end_of_a_path_takes_logarithms():
             inner = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")
             yield from outside_branches(inner) if inner else ()
 
-    jaxpr = jax.make_jaxpr(traced(FUNCTIONS["softplus"], POINTS[0]).on_path)(POINTS[0], True, np.float32(0))
+    jaxpr = jax.make_jaxpr(on_path)(traced(FUNCTIONS["softplus"], POINTS[0]), POINTS[0], True, np.float32(0))
     assert "log1p" in str(jaxpr) and "log1p" not in set(outside_branches(jaxpr))
 
 
@@ -125,7 +130,7 @@ def test_side_effects_happen_at_every_step():
 
 def test_without_jit_the_potential_sees_numbers():
     with jax.disable_jit():
-        found = Potential(lambda x: x * x if x > 0 else -x).on_path(jnp.asarray(3.0), True, jnp.zeros(()))
+        found = on_path(Potential(lambda x: x * x if x > 0 else -x), jnp.asarray(3.0), True, jnp.zeros(()))
     assert found == (9, 6)
 
 
@@ -203,15 +208,15 @@ def test_random_functions_get_the_gradient_that_jax_gives(seed):
         with contextlib.suppress(TypeError, jax.errors.UnexpectedTracerError):  # JAX itself fails on some
             expected = jax.value_and_grad(fn)(POINTS[0])
             break
-    found = jax.jit(Potential.on_path)(traced(fn, POINTS[0]), POINTS[0], True, np.float32(0))
+    found = jax.jit(on_path)(traced(fn, POINTS[0]), POINTS[0], True, np.float32(0))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-4)
 
 
 def test_an_unknown_jax_gets_its_own_gradient(monkeypatch):
-    for module in ("_core.graphs", "_core.logaddexp", "kernels.gradient"):
+    for module in ("_core.graphs", "_core.logaddexp", "targets.gradient"):
         monkeypatch.setattr(f"bregman_jax.{module}.IS_KNOWN_JAX", False)
     fn = lambda x: FUNCTIONS["logistic"](x) + 1  # noqa: E731
-    on_path = traced(fn, POINTS[0]).on_path
-    assert "barrier" not in str(jax.make_jaxpr(on_path)(POINTS[0], True, np.float32(0)))
-    np.testing.assert_allclose(on_path(POINTS[0], True, np.float32(0))[1], jax.grad(fn)(POINTS[0]), rtol=1e-5)
+    ours = functools.partial(on_path, traced(fn, POINTS[0]))
+    assert "barrier" not in str(jax.make_jaxpr(ours)(POINTS[0], True, np.float32(0)))
+    np.testing.assert_allclose(ours(POINTS[0], True, np.float32(0))[1], jax.grad(fn)(POINTS[0]), rtol=1e-5)

@@ -50,9 +50,9 @@ def test_runner_noise_is_independent_across_coordinates_leaves_chains_and_steps(
             assert abs(scores.mean()) * np.sqrt(len(scores)) < SIGMAS
 
 
-def test_uniform_and_derived_key_are_independent_of_the_normals():
+def test_uniform_and_sub_key_are_independent_of_the_normals():
     def draw(key):
-        user = jax.random.normal(noise.derived_key(key))
+        user = jax.random.normal(noise.sub_key(key))
         return noise.uniform(key, np.float32), user, *noise.normal_like(key, jnp.zeros(2))
 
     values = np.array(jax.jit(jax.vmap(draw))(jax.random.split(KEY, 50_000)))

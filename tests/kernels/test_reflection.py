@@ -1,18 +1,15 @@
 """Reflecting steps from exact draws must leave their law unchanged."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
-from bregman_jax.kernels.facet_table import tabulate
-from bregman_jax.kernels.metric import Metric
-from bregman_jax.kernels.reflection import Flight, fly
-from bregman_jax.kernels.walls import Facets, Sphere, inside
-from tests.checks import KEY, SEED, SHARP, SIGMAS, assert_independent_mean, half_square
+from bregman_jax.kernels.hamiltonian.flight import Flight
+from bregman_jax.metrics.switch import with_scale
+from bregman_jax.targets.walls import Facets, Sphere, inside
+from tests.checks import KEY, SEED, SHARP, SIGMAS, assert_independent_mean, half_square, retuned
 
 ROWS, SIDES = np.array([[1.0, 2, 0], [-1, 1, 3], [0, -4, -1]]), np.array([1.0, 1.5, 2])
 PRECISION_ROOT = np.array([[1.0, 0.9, 0], [0, 0.5, 0], [0.3, 0, 2]])
@@ -52,11 +49,9 @@ def test_reflecting_steps_leave_the_target_invariant(name):
 
     kernel, _ = bj.warmup(KEY, potential, p.L1(0.5) + constraint, np.zeros(3), num_chains=8)
     # A metric that is far from the identity, and long steps: a wrong normal or a missed wall would show.
-    metric = dataclasses.replace(kernel.metric, scale=kernel.metric.scale * np.geomspace(0.5, 2, 3 - (name == "plane")))
-    table = kernel.facet_table and tabulate(kernel.walls, metric)
-    kernel = dataclasses.replace(
-        kernel, metric=metric, facet_table=table, step_size=np.array(1.0), num_steps=np.array(3.0)
-    )
+    metric = with_scale(kernel.core.metric, kernel.core.metric.scale * np.geomspace(0.5, 2, 3 - (name == "plane")))
+    flight = Flight.between(kernel.core.target.walls, metric)
+    kernel = retuned(kernel, metric=metric, flight=flight, step_size=np.array(1.0), num_steps=np.array(3.0))
 
     def three_steps(key, position):
         return jax.lax.scan(lambda state, key: kernel.step(key, state), kernel.init(position), jax.random.split(key, 3))
@@ -71,9 +66,9 @@ def test_reflecting_steps_leave_the_target_invariant(name):
 
 def test_a_flight_stays_inside_keeps_its_speed_and_is_undone_by_reversing(x64):
     rng = np.random.default_rng(SEED)
-    normals, metric = rng.normal(size=(8, 3)), Metric(np.geomspace(0.5, 2, 3), np.eye(3) + 0.3)
+    normals, metric = rng.normal(size=(8, 3)), bj.metrics.Dense(np.eye(3) + 0.3, np.geomspace(0.5, 2, 3))
     walls = Facets(0, 3, normals, np.full(8, 1.0), np.full(8, -1.5)), Sphere(0, 3, p.L2Ball(0.7), None)
-    flown = jax.jit(jax.vmap(lambda y, v: fly(walls, tabulate(walls, metric), metric, Flight(y, v, 3.0, np.int32(0)))))
+    flown = jax.jit(jax.vmap(lambda y, v: Flight.between(walls, metric)(walls, metric, y, v, 3.0)))
     start, momentum = rng.uniform(-0.1, 0.1, (500, 3)), rng.normal(size=(500, 3))
     there = flown(start, momentum)
     assert there.num_reflections.mean() > 5 and jax.vmap(lambda y: inside(walls, y))(there.point).all()

@@ -36,7 +36,7 @@ def test_new_data_weights_bounds_and_radius_under_jit(tuned):
 
     result = fit(*tuned, 1.5)
     assert result.is_healthy and result.kernel.step_size == tuned[0].step_size
-    assert_trees_equal(result.kernel.metric, tuned[0].metric)
+    assert_trees_equal(result.kernel.core.metric, tuned[0].core.metric)
     assert_follows(result.draws["sparse"], stats.laplace(scale=1 / 1.5))
     assert_follows(result.draws["box"], stats.uniform(-1, 2.5))
     assert_follows(np.abs(result.draws["ball"]) / 1.5, stats.beta(1, 2))

@@ -58,6 +58,18 @@ def continued(folder, num_draws=30):
     return bj.run(jax.random.key(0), kernel, state=state, num_draws=num_draws, checkpoint=folder)
 
 
+def by_hand(folder, num_draws=30):
+    prox = bj.BregmanProx({"image": bj.penalties.L1(0.5), "weights": None}, 0.1)
+    kernel = bj.mirror_hmc(potential, prox, {"image": None, "weights": bj.mirrors.Entropy()}, 0.3, 3, jitter=0.2)
+    return bj.run(jax.random.key(0), kernel, START, num_chains=2, num_draws=num_draws, checkpoint=folder)
+
+
+def approximate(folder, num_draws=30):
+    penalty = {"image": bj.penalties.TotalVariation(0.5), "weights": bj.penalties.NonNegative()}
+    options = {"num_chains": 4, "exact": False, "metric": "fourier", "checkpoint": folder}
+    return bj.sample(jax.random.key(0), potential, penalty, START, num_draws=num_draws, **options)
+
+
 def model(y, scale):
     import numpyro
 
@@ -93,7 +105,9 @@ def warming(folder, num_draws=30, **options):
     return bj.sample(jax.random.key(0), two_modes, bj.penalties.Box(-50, 2000), num_draws=num_draws, **starts | options)
 
 
-FINISHED = {call.__name__: call for call in (biased, tuned, streamed, continued, converted, robust)}
+FINISHED = {
+    call.__name__: call for call in (biased, tuned, streamed, continued, converted, robust, by_hand, approximate)
+}
 
 
 def _write_fixtures(folder):
@@ -107,7 +121,8 @@ def _write_fixtures(folder):
     job._CHUNK_SECONDS = 0
     _die_on_call(job.Job, "_run_one_chunk", 150, signal.SIGINT)
     with contextlib.suppress(KeyboardInterrupt):
-        warming(folder / "warming")
+        if not (folder / "warming").exists():
+            warming(folder / "warming")
 
 
 def _die_on_call(owner, name, number, cause=signal.SIGKILL):

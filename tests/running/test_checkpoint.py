@@ -126,7 +126,7 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(saved, damage):
     else:
         edits = {
             "edited manifest": ('"num_draws": 10', '"num_draws": 11'),
-            "version": ('"version": 2', '"version": 99'),
+            "version": ('"version": 3', '"version": 99'),
         }
         path.write_text(text.replace(*edits[damage]) if damage in edits else text[:100])
     before = contents(saved)
@@ -136,12 +136,15 @@ def test_a_damaged_checkpoint_is_refused_and_untouched(saved, damage):
 
 
 FIXTURES = Path(__file__).parent / "fixtures"
-VERSIONS = ["version_1", "version_2"]
+VERSIONS = ["version_1", "version_2", "version_3"]
 
 
 @pytest.mark.parametrize(
     "name, version",
-    [*itertools.product(["biased", "tuned", "converted", "robust"], VERSIONS), ("continued", "version_1")],
+    [
+        *itertools.product(["biased", "tuned", "converted", "robust", "continued"], VERSIONS),
+        *itertools.product(["by_hand", "approximate"], VERSIONS[1:]),
+    ],
 )
 def test_stored_runs_open_whole_and_extend(tmp_path, name, version):
     folder, call = shutil.copytree(FIXTURES / version / name, tmp_path / name), FINISHED[name]
@@ -178,7 +181,7 @@ def test_a_run_stored_during_warmup_keeps_its_chains(tmp_path, version, monkeypa
     )
 
     def watched(self):
-        seen.append((self._chains.next_step, self._chains.carry().state.position))
+        seen.append((self._chains.next_step, self._chains.carry().state.position.vector))
         run_one_chunk(self)
 
     monkeypatch.setattr(job.Job, "_run_one_chunk", watched)

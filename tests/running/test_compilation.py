@@ -1,9 +1,18 @@
-import subprocess
-import sys
+import re
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
 import pytest
+from numpyro import distributions as dist
 
-from bregman_jax._core.memory import memory_mappings
+import bregman_jax as bj
+from bregman_jax._core.memory import memory_bytes, memory_mappings
+from bregman_jax.running import devices
+from bregman_jax.running.compilation import Programs
+from tests.checks import KEY, assert_mean, compilations, half_square, run_script
 
 # In a process of its own, since it empties JAX's caches. The cap is lowered to what a few models take.
 MANY_MODELS = """
@@ -27,5 +36,102 @@ assert first < second and max(counts) < cap, (first, second, counts)
 
 @pytest.mark.skipif(memory_mappings()[0] == 0, reason="this system does not cap mappings")
 def test_a_loop_over_many_models_stays_below_the_cap_on_mappings():
-    finished = subprocess.run([sys.executable, "-c", MANY_MODELS], capture_output=True, text=True, timeout=300)
-    assert finished.returncode == 0, finished.stderr
+    run_script(MANY_MODELS)
+
+
+def scalar_sites(count):
+    values = [numpyro.sample(f"x{n:02}", (dist.HalfNormal() if n % 2 else dist.Laplace())) for n in range(count)]
+    numpyro.sample("y", dist.Normal(sum(values)), obs=1.0)
+
+
+def test_reading_a_model_compiles_one_program():
+    with compilations() as compiled:
+        bj.interop.from_numpyro(scalar_sites, 7)
+    assert len(compiled) == 1
+
+
+def _operations(text):
+    return len(re.findall(r"stablehlo\.(?!slice|reshape|constant|broadcast_in_dim|concatenate)", text))
+
+
+def test_compiled_code_does_not_grow_with_the_leaves():
+    def size(count):
+        penalty = {n: bj.penalties.NonNegative() if n % 2 else bj.penalties.L1(1 + n) for n in range(count)}
+        potential = lambda x: half_square(jnp.stack(list(x.values())))  # noqa: E731
+        return _operations(
+            jax.jit(lambda key: bj.warmup(key, potential, penalty, dict.fromkeys(penalty, 1.0))[0]).lower(KEY).as_text()
+        )
+
+    assert size(60) < 1.02 * size(30)
+
+
+def test_a_plain_target_compiles_only_its_start_and_its_loop():
+    with compilations() as compiled:
+        bj.sample(KEY, lambda x: jnp.sum(jnp.cosh(x) * 1.2345), bj.penalties.L1(), np.zeros(11), num_draws=100)
+    assert len(compiled) == 2
+
+
+CACHED = """
+import jax, numpy as np, numpyro, bregman_jax as bj
+from tests.running.test_compilation import scalar_sites
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+bj.sample(jax.random.key(0), *bj.interop.from_numpyro(scalar_sites, 3), num_draws=100)
+print(*(sum(event.endswith(kind) for event in events) for kind in ("compile_requests_use_cache", "cache_hits")))
+"""
+
+
+def test_a_second_process_with_the_persistent_cache_compiles_nothing(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    first, second = (run_script(CACHED, PYTHONHASHSEED=seed, **cache).split() for seed in "12")
+    assert first[1] == "0" and second[0] == second[1] == first[0]
+
+
+def _innermost_loops(text):
+    """The code of each loop that has no other within it, with that of the functions that it calls."""
+    functions = dict(re.findall(r'func\.func private @"?([^"(]+)"?\((.*?)\n  }', text, re.DOTALL))
+
+    def expanded(code):
+        return code + "".join(
+            expanded(functions[name]) for name in re.findall(r'call @"?([^"(]+)"?\(', code) if name in functions
+        )
+
+    bodies = (expanded(m[2]) for m in re.finditer(r"(?=\n( +)} do {(.*?)\n\1}\n)", text, re.DOTALL))
+    return [body for body in bodies if "stablehlo.while" not in body]
+
+
+@pytest.mark.parametrize("size", [3, 100])
+def test_on_a_gpu_a_leapfrog_step_has_no_conditional_and_no_loop(size):
+    def fit(key):
+        return bj.sample(
+            key, lambda x: jnp.sum(jax.nn.softplus(jax.lax.erf(x)) + x * x), bj.penalties.L1(), np.zeros(size)
+        ).draws
+
+    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(KEY).mlir_module()
+    (step,) = [body for body in _innermost_loops(text) if "erf" in body]
+    assert not re.search(r"stablehlo\.(case|if)\b", step)
+
+
+def test_another_platform_gets_no_options_for_a_cpu_and_keeps_the_window_on_its_device(monkeypatch):
+    place, gather, options = devices.Placement.__init__, devices.Placement.gather, []
+
+    def pretending(self, *arguments):
+        place(self, *arguments)
+        self.platform = "gpu"
+
+    def watched(self, tree, axis=0):
+        assert not (axis == 1 and hasattr(tree, "shape")), "the window came to the host"
+        return gather(self, tree, axis)
+
+    monkeypatch.setattr(devices.Placement, "__init__", pretending)
+    monkeypatch.setattr(devices.Placement, "gather", watched)
+    assert_mean(
+        bj.sample(KEY, half_square, bj.penalties.NonNegative(), np.ones(2), num_chains=31).draws, np.sqrt(2 / np.pi)
+    )
+    monkeypatch.setattr(jax, "jit", lambda fn, **given: options.append(given) or given)
+    assert Programs(half_square, is_brief=True)["gpu"] == {} != options[0]
+
+
+def test_memory_is_that_of_the_accelerators():
+    device = SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": 100})
+    assert memory_bytes([device, device]) == 200 and memory_bytes(jax.devices("cpu")) == memory_bytes()

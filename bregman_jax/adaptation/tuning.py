@@ -1,0 +1,98 @@
+"""All that warm-up has learnt, and its verdicts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.trees import cast, shapes_of_one_chain
+from bregman_jax.adaptation import robustness, step_size, trajectory_length
+from bregman_jax.adaptation.design import Design, image_of
+from bregman_jax.adaptation.schedule import FINISHED, MAX_STEPS, UNSETTLED, Progress
+from bregman_jax.kernels.wrappers.stretch import Funnel
+from bregman_jax.metrics import Metric
+from bregman_jax.targets.arrangement import Beginning
+
+_FIRST_STEP = 0.2
+_ESCAPE_POWER = 0.4  # of the largest number: chains that have grown by this factor are running off
+
+
+class Pace(NamedTuple):
+    """What single iterations need: the part of the tuning that goes into the compiled loop."""
+
+    step: step_size.StepSize
+    length: Any
+    progress: Progress
+    target_acceptance: Any
+    robustness: robustness.Robustness
+
+
+class Tuning(NamedTuple):
+    pace: Pace
+    metric: Metric
+    mirror_parameters: Any
+    """Used for the coordinates whose map has a family."""
+    speed: Any
+    """How far each coordinate of the position moves in unit time."""
+    image_speeds: tuple[PyTree, ...]
+    """The same for the function of each kink."""
+    funnel: Funnel
+    curvature: Any
+    change: Any
+    """The largest factor by which the last stage altered a scale."""
+    reach: Any
+    """The largest coordinate at the end of the last stage."""
+    escape: Any
+    """A reach beyond this means that the chains are running off."""
+    may_merge: Any
+    """Whether the chains share one start. Others may sit in different modes, which R-hat must get to see."""
+
+    @property
+    def stage(self) -> Any:
+        return self.pace.progress.stage
+
+    def finished(self) -> "Tuning":
+        progress = self.pace.progress._replace(stage=array_module(self.stage).full_like(self.stage, FINISHED))
+        return self._replace(pace=self.pace._replace(progress=progress))
+
+    @property
+    def has_run_off(self) -> Any:
+        """Whether the chains have left every plausible range."""
+        return ~(self.reach < self.escape)
+
+    @property
+    def is_unsettled(self) -> Any:
+        """Whether the scales were still changing."""
+        return self.change > UNSETTLED
+
+    @property
+    def is_cut_short(self) -> Any:
+        """Whether paths need more steps than they may take."""
+        return self.pace.length > step_size.final(self.pace.step) * MAX_STEPS[FINISHED]
+
+
+def first_pace(progress: Progress, target_acceptance: Any, dtype: Any) -> Pace:
+    length = np.asarray(trajectory_length.final(trajectory_length.init()))
+    return cast(Pace(step_size.init(_FIRST_STEP), length, progress, target_acceptance, robustness.init(dtype)), dtype)
+
+
+def first_tuning(design: Design, beginning: Beginning, target_acceptance: Any) -> Tuning:
+    """The tuning before any step."""
+    starts, position = beginning.positions.vector, shapes_of_one_chain(beginning.positions)
+    xp, largest, zeros = array_module(starts), float(np.finfo(starts.dtype).max), np.zeros(len(beginning.scale))
+    images = (jax.eval_shape(image_of, kink, position) for kink in design.arrangement.kinks)
+    tuning = Tuning(
+        pace=first_pace(design.schedule.init(), target_acceptance, starts.dtype),
+        metric=design.choice.holding(beginning.scale),
+        mirror_parameters=beginning.speed,
+        speed=beginning.speed,
+        image_speeds=tuple(jax.tree.map(lambda leaf: np.ones(leaf.shape), image) for image in images),
+        funnel=Funnel(zeros, zeros, zeros, beginning.speed),
+        curvature=np.zeros(()),
+        change=np.zeros(()),
+        reach=np.zeros(()),
+        escape=xp.clip(xp.abs(starts).max(), 1, largest**0.5) * largest**_ESCAPE_POWER,
+        may_merge=xp.all(starts == starts[:1]),
+    )
+    return cast(tuning, starts.dtype)

@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo, from an integrator, a metric, a flight and an acceptance rule."""

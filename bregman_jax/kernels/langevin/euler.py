@@ -1,0 +1,74 @@
+"""The Euler step of the mirror Langevin diffusion: BMUMLA and its special cases."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.trees import add_scaled
+from bregman_jax.kernels.langevin.base import LangevinInfo, LangevinState, UnadjustedKernel, as_step_size
+from bregman_jax.kernels.langevin.stability import with_defaults
+from bregman_jax.kernels.langevin.stochastic import as_gradient_source
+from bregman_jax.kernels.noise import normal_like
+from bregman_jax.prox import BregmanProx
+from bregman_jax.targets.geometry import Geometry
+
+
+class MirrorLangevin(UnadjustedKernel):
+    """See `bmumla`."""
+
+    def advance(self, key: jax.Array, state: LangevinState) -> tuple[LangevinState, LangevinInfo]:
+        step_size = self.current_step_size(state)
+        drift = self.smoothed_gradient(key, state.position, state.warm_start)
+        noise = self.geometry.color(state.position, state.dual, normal_like(key, state.dual))
+        move = jax.tree.map(lambda g, xi: jnp.sqrt(2 * step_size) * xi - step_size * g, drift.gradient, noise)
+        return self.arrive(state, add_scaled(state.dual, 1, move), drift)
+
+
+def bmumla(potential_fn: Any, prox: BregmanProx | None, mirror: PyTree, step_size: Any) -> MirrorLangevin:
+    """The Bregman–Moreau unadjusted mirror Langevin algorithm (Lau and Liu, 2022).
+
+        y′ = y − γ ∇(f + envelope)(x) + √(2γ) [∇²φ(x)]^½ ξ,      y = ∇φ(x)
+
+    It samples exp(−f − envelope), with a bias that shrinks with γ.
+
+    Args:
+        potential_fn: the smooth part f of the negative log density, a `StochasticGradient`, or `None`.
+        prox: the smoothed penalty, or `None`.
+        mirror: the mirror map φ, or a matching pytree of them.
+        step_size: γ: a positive scalar or an Optax schedule.
+
+    >>> prox = bj.BregmanProx(bj.penalties.L1(1.0), smoothing=0.01)
+    >>> kernel = bj.bmumla(None, prox, bj.mirrors.Hypentropy(1.0), step_size=0.005)
+    >>> state, info = kernel.step(jax.random.key(0), kernel.init(jnp.zeros(3)))
+    >>> state.position.shape, int(info.status)
+    ((3,), 0)
+    """
+    return MirrorLangevin(as_gradient_source(potential_fn), Geometry(mirror), prox, as_step_size(step_size))
+
+
+def hrlmc(potential_fn: Any, mirror: PyTree, step_size: Any) -> MirrorLangevin:
+    """Hessian Riemannian Langevin Monte Carlo: `bmumla` with no penalty."""
+    return bmumla(potential_fn, None, mirror, step_size)
+
+
+def myula(
+    potential_fn: Any, prox: Any, step_size: Any = None, *, lipschitz: Any = None, position: PyTree = None
+) -> MirrorLangevin:
+    """The Moreau–Yosida unadjusted Langevin algorithm: `bmumla` with the Euclidean mirror map.
+
+    Args:
+        potential_fn: as for `bmumla`.
+        prox: a `BregmanProx`, `None`, or a bare penalty, which gets the smoothing λ = 1/L.
+        step_size: by default 1/(L + 1/λ), half the stability limit.
+        lipschitz: L, the Lipschitz constant of ∇f; only the defaults need it.
+        position: where to estimate L by power iteration, if `lipschitz` is not given.
+    """
+    prox, step_size = with_defaults(potential_fn, prox, step_size, lipschitz, position, stable_fraction=1.0)
+    return bmumla(potential_fn, prox, None, step_size)
+
+
+def ula(potential_fn: Any, step_size: Any) -> MirrorLangevin:
+    """The unadjusted Langevin algorithm: x′ = x − γ ∇f(x) + √(2γ) ξ."""
+    return bmumla(potential_fn, None, None, step_size)

@@ -1,0 +1,98 @@
+"""Noisy estimates of the gradient of f."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.conversion import is_sparse, refuse_mask
+from bregman_jax._core.functions import Function, Reader
+from bregman_jax._core.inputs import PyTree, as_count, is_concrete
+from bregman_jax._core.labels import check_axis_labels, row_labels
+from bregman_jax._core.trees import dtype_of
+from bregman_jax.kernels.noise import key_outline, sub_key
+from bregman_jax.targets.potential import Potential
+
+
+class StochasticGradient(eqx.Module):
+    """An estimate `fn(key, position)` of ∇f, for a biased kernel to take in place of `potential_fn`."""
+
+    is_estimate: ClassVar[bool] = True
+
+    fn: Function
+
+    def __init__(self, fn: Callable[[jax.Array, PyTree], PyTree]) -> None:
+        self.fn = Function(fn, "StochasticGradient fn")
+
+    def read(self, reader: Reader, position: PyTree) -> None:
+        reader(self.fn, key_outline(), position)
+
+    def estimate(self, key: jax.Array, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """0 in place of f(x), and the estimate from a key that is independent of the step's noise."""
+        dtype = dtype_of(position)
+        gradient = self.fn(sub_key(key), position)
+        shapes, expected = jax.tree.map(np.shape, gradient), jax.tree.map(np.shape, position)
+        if shapes != expected:
+            raise ValueError(f"StochasticGradient fn returned shapes {shapes} for a position of shapes {expected}.")
+        return jnp.zeros((), dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gradient)
+
+    def probe(self, position: PyTree) -> tuple[jax.Array, PyTree]:
+        """A value and a gradient that depend on the position alone."""
+        return self.estimate(jax.random.key(0), position)
+
+
+def as_gradient_source(potential_fn: Any) -> Potential | StochasticGradient:
+    """What a biased kernel holds for its `potential_fn` argument."""
+    return potential_fn if isinstance(potential_fn, StochasticGradient) else Potential(potential_fn)
+
+
+def _as_column(column: Any) -> Any:
+    refuse_mask(column, "data")
+    if is_sparse(column):
+        raise TypeError("minibatch cannot draw rows from a sparse matrix. Pass matrix.toarray().")
+    return column if isinstance(column, jax.Array) else np.asarray(column)
+
+
+def _minibatch_gradient(
+    loss_fn: Function, prior_fn: Function | None, data: PyTree, batch_size: int, key: jax.Array, position: PyTree
+) -> PyTree:
+    num_rows = len(jax.tree.leaves(data)[0])
+    rows = jax.random.randint(key, (batch_size,), 0, num_rows)
+    batch = jax.tree.map(lambda column: column[rows], data)
+
+    def estimate(position: PyTree) -> jax.Array:
+        prior = 0 if prior_fn is None else prior_fn(position)
+        return loss_fn(position, batch) * (num_rows / batch_size) + prior
+
+    return jax.grad(estimate)(position)
+
+
+def minibatch(
+    loss_fn: Callable[[PyTree, PyTree], Any],
+    data: PyTree,
+    batch_size: int,
+    prior_fn: Callable[[PyTree], Any] | None = None,
+) -> StochasticGradient:
+    """The unbiased gradient of loss_fn(x, data) + prior_fn(x), from rows drawn with replacement.
+
+    Args:
+        loss_fn: (position, batch) ↦ the negative log likelihood, **summed** over the batch's rows.
+        data: an array or a pytree of arrays, with one row for each observation.
+        batch_size: the number of rows in each estimate.
+        prior_fn: a smooth negative log prior, which is not rescaled.
+    """
+    columns = jax.tree.leaves_with_path(data)
+    rows = {f"data{jax.tree_util.keystr(path)}": row_labels(column) for path, column in columns}
+    check_axis_labels(rows, only_order=True)
+    data = jax.tree.map(_as_column, data)
+    lengths = {column.shape[:1] for column in jax.tree.leaves(data)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"data must be arrays with the same number of rows; got leading shapes {sorted(lengths)}.")
+    if any(is_concrete(column) and np.isnan(column).any() for column in jax.tree.leaves(data)):
+        raise ValueError("data contains NaN.")
+    prior = None if prior_fn is None else Function(prior_fn, "prior_fn")
+    arguments = Function(loss_fn, "loss_fn"), prior, data, as_count(batch_size, "batch_size")
+    return StochasticGradient(jax.tree_util.Partial(_minibatch_gradient, *arguments))

@@ -1,0 +1,1 @@
+"""Kernels that take a kernel and give one."""

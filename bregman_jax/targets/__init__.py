@@ -1,0 +1,1 @@
+"""A model arranged for sampling: one flat dual vector, with its position, energy, force and walls."""
