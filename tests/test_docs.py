@@ -14,7 +14,7 @@ import pytest
 from nbclient import NotebookClient
 
 import bregman_jax as bj
-from tests.checks import needs_convolutions
+from tests.checks import COARSE, KEY, assert_matches_chains, needs_convolutions
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -22,6 +22,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def gradients_per_effective_draw(result):
+    sizes = bj.diagnostics.ess_bulk(result.draws), bj.diagnostics.ess_tail(result.draws)
+    return result.info.num_integration_steps.sum() / np.min(sizes)
 
 
 def as_case(page):
@@ -35,6 +40,10 @@ def test_code_blocks_run(page, monkeypatch):
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), namespace)
     assert namespace["bj"] is bj
+    if page.name == "composing.md":
+        tuned = bj.sample(KEY, namespace["misfit"], namespace["l1"] + namespace["box"], namespace["start"])
+        assert gradients_per_effective_draw(namespace["own"]) < 1.5 * gradients_per_effective_draw(tuned)
+        assert_matches_chains(namespace["own"].draws, tuned.draws, sees=COARSE)
 
 
 def test_links_lead_somewhere():
@@ -45,7 +54,8 @@ def test_links_lead_somewhere():
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    for module in (bj, bj.mirrors, bj.penalties, bj.diagnostics, bj.theory, bj.plot, bj.interop):
+    modules = bj.mirrors, bj.penalties, bj.metrics, bj.adaptation, bj.diagnostics, bj.theory, bj.plot, bj.interop
+    for module in (bj, *modules):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
 
 

@@ -178,7 +178,7 @@ def as_position(position: PyTree, name: str = "position", discrete: bool | tuple
         stays = may_stay and not jnp.issubdtype(array.dtype, jnp.floating)
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype) if stays else dtype)
 
-    return structure.unflatten([converted(path, array) for (path, _), array in zip(with_paths, arrays, strict=True)])
+    return jax.tree.unflatten(structure, [converted(path, x) for (path, _), x in zip(with_paths, arrays, strict=True)])
 
 
 def as_jax_position(position: PyTree) -> PyTree:

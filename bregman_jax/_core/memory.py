@@ -10,9 +10,8 @@ import jax
 
 def memory_bytes(devices: Sequence[Any] = ()) -> float:
     """That of these accelerators together. Otherwise the machine's, or the container's; infinite if unknown."""
-    own = [
-        (each.memory_stats() or {}).get("bytes_limit") for each in devices if each.process_index == jax.process_index()
-    ]
+    local = (each for each in devices if each.process_index == jax.process_index())
+    own = [(each.memory_stats() or {}).get("bytes_limit", 0) for each in local]
     if own and all(own):
         return float(min(own) * len(devices))
     limits = [float("inf")]

@@ -150,7 +150,8 @@ def update(state: MetricState, points: Any, forces: Any) -> MetricState:
     found = fit(state.choice, old, rows, xp.asarray(rows.shape[1]), True)
     is_usable = xp.isfinite(found.widest + found.curvature)
     previous = old, xp.asarray(state.widest, points.dtype)
-    return MetricState(*select(is_usable, (found.metric, found.widest), previous), state.choice)
+    kept, widest = select(is_usable, (found.metric, found.widest), previous)
+    return MetricState(kept, widest, state.choice)
 
 
 def final(state: MetricState) -> Metric:

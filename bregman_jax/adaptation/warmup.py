@@ -72,7 +72,7 @@ def paced(kernel: Any, pace: Pace, iteration: jax.Array, is_tuning: jax.Array) -
 
     def with_pace(core: MirrorHMC) -> MirrorHMC:
         new = select(is_tuning, (step, num_steps), (core.step_size, core.num_steps))
-        target = core.target.with_smoothing(substep_time(*new, core.integrator.num_substeps))
+        target = core.target.with_smoothing(substep_time(new[0], new[1], core.integrator.num_substeps))
         return dataclasses.replace(core, target=target, step_size=new[0], num_steps=new[1])
 
     def with_refinements(refine: Refine) -> Refine:

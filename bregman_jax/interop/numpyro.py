@@ -163,7 +163,8 @@ def _attempt(call: Call, phase: jax.Array, radius: jax.Array) -> _Attempt:
 
 def _first_possible(call: Call) -> _Attempt:
     """Or the first of all, if none is. One small program is compiled."""
-    attempt, dtype = functools.partial(_attempt, call), jax.dtypes.canonicalize_dtype(float)
+    attempt: Any = functools.partial(_attempt, call)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     attempt = jax.jit(attempt) if is_staging() else Programs(attempt, is_brief=True)[jax.default_backend()]
     phases = np.random.default_rng(0).uniform(size=_MAX_STARTS).astype(dtype)
     with jax.debug_nans(False), jax.debug_infs(False):
@@ -215,7 +216,7 @@ class _Survey:
 
 
 def _survey(call: Call, attempt: _Attempt) -> _Survey:
-    survey, values, has_loop = _Survey(), attempt.start | attempt.discrete, []
+    survey, values, has_loop = _Survey(), attempt.start | attempt.discrete, list[str]()
 
     def note(values: Values, is_abstract: bool) -> None:
         trace = call.at(values).sites(None)

@@ -72,7 +72,7 @@ def _as_arrays(tree: PyTree, owner: str) -> PyTree:
 
 
 def _refuse_change(old: PyTree, new: PyTree, what: str, remedy: str) -> None:
-    if jax.tree.structure(old) != jax.tree.structure(new):
+    if jax.tree.structure(old) != jax.tree.structure(new):  # type: ignore[operator]
         raise TypeError(f"{what} has the structure {jax.tree.structure(new)}, not {jax.tree.structure(old)}. {remedy}")
     for (path, a), b in zip(jax.tree.leaves_with_path(outline(old)), jax.tree.leaves(outline(new)), strict=True):
         if (a.shape, a.dtype) != (b.shape, b.dtype):
@@ -149,7 +149,8 @@ class Foreign(Kernel):
         status = jnp.asarray(Status.OK.value, np.int32)
         for flags in fields(info, "is_divergent"):
             status = jnp.where(flags.any(), Status.DIVERGENT.value, status)
-        return jnp.where(all_finite(as_floats(state.position)), status, Status.NON_FINITE.value)
+        is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(state.position)]).all()
+        return jnp.where(is_finite, status, Status.NON_FINITE.value)
 
     def inherit(self, state: ForeignState, previous: Any) -> ForeignState:
         assert self.shapes is not None
@@ -157,7 +158,7 @@ class Foreign(Kernel):
             return state
         (fresh, structure), old = jax.tree.flatten(state.inner), jax.tree.leaves(previous.inner)
         rows = zip(self.shapes.is_derived, fresh, old, strict=True)
-        return state._replace(inner=structure.unflatten([new if flag else kept for flag, new, kept in rows]))
+        return state._replace(inner=jax.tree.unflatten(structure, [new if flag else kept for flag, new, kept in rows]))
 
     def read(self, reader: Reader, position: PyTree) -> None:
         if (state := reader(self.init_fn, key_outline(), position)) is not None:

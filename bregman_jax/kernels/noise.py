@@ -18,7 +18,7 @@ from bregman_jax._core.trees import shaped_like
 _CHAIN_STREAM, _STEP_STREAM, _UNIFORM_STREAM, _FIRST_NORMAL_STREAM = (0x80000000 + index for index in range(4))
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _VECTOR_WIDTH = 8
-NO_KEY = np.zeros(2, np.uint32)
+NO_KEY: Any = np.zeros(2, np.uint32)
 """For a call that was given no key, or needs none."""
 
 

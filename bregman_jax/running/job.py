@@ -272,7 +272,7 @@ class Job:
         checkpoint.refuse_if(first_changed_probe(arrays, self._probes(positions)))
         carry = chains.carry()
         state = snapshot.unpack_state(arrays, carry.state)._replace(position=positions)
-        if restarts or jax.tree.structure(state) != jax.tree.structure(carry.state):
+        if restarts or jax.tree.structure(state) != jax.tree.structure(carry.state):  # type: ignore[operator]
             chains.restart(self._kernel, positions, None if restarts else state.dual, None if restarts else state)
             state = chains.carry().state
         chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *carry[1:])), progress["next_step"])

@@ -100,7 +100,7 @@ class _Request(NamedTuple):
         self.potential.read(reader, position)
         read_penalty(reader, without(leafwise, self.held), moving)
         read_mirror(reader, without(self.mirror, self.held), moving)
-        for part in (*joint, *self.conditionals):
+        for part in list[Any]([*joint, *self.conditionals]):
             part.read(reader, position)
 
     def packed(self, start: Start) -> Raveled:

@@ -61,7 +61,7 @@ class Chart(eqx.Module):
     def read(self, reader: Reader, dtype: Any) -> None:
         for mirror, piece in zip(self.mirrors, self.pieces, strict=True):
             if mirror is not None:
-                mirror.read(reader, jax.ShapeDtypeStruct(piece.primal.shape, dtype))
+                mirror.read(reader, jax.ShapeDtypeStruct(piece.primal.shape, dtype))  # type: ignore[arg-type]
 
     @property
     def _geometry(self) -> Geometry:

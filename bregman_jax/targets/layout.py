@@ -59,7 +59,7 @@ def assembled(spans: Sequence[Span], parts: Sequence[Any]) -> Any:
     """The vector that these spans cover. Each part is flat along its last axis."""
     if sum(len(span.runs) for span in spans) > 2 * _MAX_SLICES:
         return _gathered(_joined(parts), np.argsort(np.concatenate([span.indices for span in spans])).astype(np.int32))
-    slices = {}
+    slices: dict[tuple[int, int], Any] = {}
     for span, part in zip(spans, parts, strict=True):
         shapes = [(stop - start,) for start, stop in span.runs]
         slices |= dict(zip(span.runs, split_like(part, shapes), strict=True))

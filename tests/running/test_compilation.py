@@ -96,7 +96,7 @@ def _innermost_loops(text):
             expanded(functions[name]) for name in re.findall(r'call @"?([^"(]+)"?\(', code) if name in functions
         )
 
-    bodies = (expanded(m[2]) for m in re.finditer(r"(?=\n( +)} do {(.*?)\n\1}\n)", text, re.DOTALL))
+    bodies = (expanded(m[2]) for m in re.finditer(r"(?=\n( +)} do {(.*?)\n\1}[ \n])", text, re.DOTALL))
     return [body for body in bodies if "stablehlo.while" not in body]
 
 
@@ -107,9 +107,15 @@ def test_on_a_gpu_a_leapfrog_step_has_no_conditional_and_no_loop(size):
             key, lambda x: jnp.sum(jax.nn.softplus(jax.lax.erf(x)) + x * x), bj.penalties.L1(), np.zeros(size)
         ).draws
 
-    text = jax.export.export(jax.jit(fit), platforms=["cuda"])(KEY).mlir_module()
-    (step,) = [body for body in _innermost_loops(text) if "erf" in body]
-    assert not re.search(r"stablehlo\.(case|if)\b", step)
+    def conditionals(platform):
+        """But for JAX's choices of platform, whose index is a constant, so that the compiler drops them."""
+        text = jax.export.export(jax.jit(fit), platforms=[platform])(KEY).mlir_module()
+        (step,) = [body for body in _innermost_loops(text) if "erf" in body]
+        known = re.findall(r'(%\w+) = "stablehlo.case"\(%c\w*\)', step)
+        indices = re.findall(r'stablehlo\.(?:case|if)"?\((%\w+)\)', step)
+        return [index for index in indices if not index.startswith("%c") and index not in known]
+
+    assert not conditionals("cuda") and conditionals("cpu")
 
 
 def test_another_platform_gets_no_options_for_a_cpu_and_keeps_the_window_on_its_device(monkeypatch):

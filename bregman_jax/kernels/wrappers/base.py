@@ -85,9 +85,9 @@ class Wrapper(Kernel):
         return self.inner.probe(position)
 
 
-def find(kernel: Any, kind: type[Part]) -> Part:
+def find(kernel: Any, kind: Callable[..., Part]) -> Part:
     """The outermost kernel of this class, within any wrappers."""
-    return kernel if isinstance(kernel, kind) else find(kernel.inner, kind)
+    return kernel if isinstance(kernel, kind) else find(kernel.inner, kind)  # type: ignore[arg-type]
 
 
 def changed(kernel: Any, kind: type[Part], change: Callable[[Part], Kernel]) -> Any:

@@ -65,10 +65,12 @@ class Refine(Wrapper):
             end, is_stable = attempt(origin, level)
             is_settled = search.is_settled | is_stable | (level >= self.max_refinements)
             goes_finer = batch_maximum(~is_settled)
+            proposal, num_refinements = select(search.is_settled, search[2:4], (end, level))
             return _Search(
                 jnp.where(goes_finer, level + 1, level - 1),
                 ~goes_finer,
-                *select(search.is_settled, search[2:4], (end, level)),
+                proposal,
+                num_refinements,
                 is_settled,
                 search.is_reversible & ~(is_backwards & is_stable & (level < search.num_refinements)),
             )
