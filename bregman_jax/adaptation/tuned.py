@@ -21,6 +21,7 @@ from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
 from bregman_jax.kernels.hamiltonian.leapfrog import Leapfrog
 from bregman_jax.kernels.hamiltonian.unadjusted import UnadjustedHMC
 from bregman_jax.kernels.metropolis import Metropolis
+from bregman_jax.kernels.noise import sub_key
 from bregman_jax.kernels.wrappers.base import Wrapper, changed, find
 from bregman_jax.kernels.wrappers.gibbs import Gibbs
 from bregman_jax.kernels.wrappers.refine import Refine
@@ -79,6 +80,10 @@ class TunedHMC(Wrapper):
     @property
     def discrete(self) -> tuple[str, ...]:
         return self.core.target.layout.held  # type: ignore[union-attr]
+
+    def advance(self, key: jax.Array, state: Any) -> tuple[Any, Any]:
+        # Leaving out a wrapper that does nothing changes no noise.
+        return self.inner.advance(key if isinstance(self.inner, Repeat) else sub_key(key, 0), state)
 
     def read(self, reader: Reader, position: PyTree) -> None:
         self.core.target.over(position)  # refuses other shapes before a function meets them

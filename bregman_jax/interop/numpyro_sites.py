@@ -32,6 +32,11 @@ class Call(NamedTuple):
             def process_message(self, site: dict[str, Any]) -> None:
                 if site["type"] == "prng_key" and site["value"] is None:
                     site["value"] = jax.random.PRNGKey(0)  # such as a parameter's, which must be the same in each run
+                elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                    raise ValueError(
+                        f"Plate {site['name']!r} has subsample_size={site['args'][1]}, but exact sampling needs all "
+                        "the data. Remove subsample_size; for minibatches, use a biased kernel with bj.minibatch."
+                    )
                 elif site["type"] == "sample" and site["name"] in values and fails_by_rounding(site["fn"]):
                     site["fn"] = with_validation(site["fn"], False)
 
@@ -44,10 +49,5 @@ class Call(NamedTuple):
         with validation_enabled(is_validated):
             trace = handlers.trace(self.model).get_trace(*self.args, **self.kwargs)
         for name, site in trace.items():
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise ValueError(
-                    f"Plate {name!r} has subsample_size={site['args'][1]}, but exact sampling needs all the data. "
-                    "Remove subsample_size; for minibatches, use a biased kernel with bj.minibatch."
-                )
             refuse_mask(site.get("value"), f"The data of site {name!r}")
         return {name: site for name, site in trace.items() if kind in (None, site["type"])}

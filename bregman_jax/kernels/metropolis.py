@@ -194,7 +194,7 @@ class MetropolisKernel(Kernel):
         return dataclasses.replace(self, target=target)
 
     def check_fit(self, position: PyTree) -> None:
-        check_parts(position, self.target.potential, self.target.chart.mirror, self._proxes)
+        check_parts(position, self.target.potential, getattr(self.target.chart, "mirror", None), self._proxes)
 
     def with_potential(self, potential_fn: Any) -> Self:
         return self.on(dataclasses.replace(self.target, potential=Potential(potential_fn)))

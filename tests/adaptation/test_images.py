@@ -101,7 +101,7 @@ def restoration(kind):
 @pytest.mark.parametrize("kind, form", [("deblurring", 1), ("inpainting", 0)])
 def test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_identity(kind, form):
     potential, penalty, start = restoration(kind)
-    result = bj.sample(KEY, potential, penalty, start, num_chains=4, num_draws=300)
+    result = bj.sample(KEY, potential, penalty, start, num_chains=4, num_draws=500)
     assert isinstance(result.kernel.core.metric, Fourier) == form and result.info.num_integration_steps.mean() < 100
     gradient = jax.jit(jax.vmap(jax.vmap(jax.grad(lambda x: potential(x) + penalty["image"](x["image"])))))
     products = (result.draws["image"] - result.mean["image"]) * gradient(result.draws)["image"]

@@ -39,6 +39,7 @@ EXACT = {
     "mirror_hmc": lambda q: bj.mirror_hmc(q.potential, q.prox, q.mirror, q.leapfrog_step, 8, jitter=0.4),
 }
 KERNELS = BIASED | EXACT
+WRAPPERS = {"repeat": lambda kernel: bj.repeat(kernel, 2), "cycle": lambda kernel: bj.cycle(kernel, kernel)}
 WITH_PROX = [name for name in KERNELS if name not in ("ula", "hrlmc", "mla")]
 WITH_MIRROR = [name for name in KERNELS if name not in ("ula", "myula", "skrock")]
 

@@ -24,6 +24,7 @@ def test_ctrl_c_during_the_last_save_is_raised_after_it(tmp_path, monkeypatch):
         commit(self, content, entries)
 
     monkeypatch.setattr(Store, "commit", interrupted)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     with pytest.raises(KeyboardInterrupt) as caught:
         bj.run(KEY, kernel, 0.0, num_draws=5, checkpoint=tmp_path)
     # Nothing is left to save, so nothing interrupts this call.

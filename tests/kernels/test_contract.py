@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bregman_jax as bj
 from tests.catalogue import MIRRORS, PENALTIES
 from tests.checks import KEY, half_square
-from tests.hard_inputs.entry_points import KERNELS, Problem
+from tests.hard_inputs.entry_points import KERNELS, WRAPPERS, Problem
 
 MIRROR = bj.mirrors.Hypentropy(np.float64(2))
 
@@ -29,9 +29,18 @@ def walk(kernel, key, position):
 
 def test_every_public_kernel_is_covered():
     returns = {name: getattr(getattr(bj, name), "__annotations__", {}).get("return") for name in bj.__all__}
-    assert {name for name, kind in returns.items() if isinstance(kind, type) and issubclass(kind, bj.Kernel)} == set(
-        KERNELS
-    )
+    found = {name for name, kind in returns.items() if isinstance(kind, type) and issubclass(kind, bj.Kernel)}
+    assert found == {*KERNELS, *WRAPPERS}
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_a_wrapper_steps_alike_by_hand_and_refuses_a_bad_start(name):
+    kernel = WRAPPERS[name](bj.mirror_hmc(half_square, None, bj.mirrors.Entropy(), 0.3, 3))
+    state = kernel.init({"a": np.ones(2), "b": 2.0})
+    moved = jax.jit(kernel.step)(KEY, state)[0]
+    assert moved.count == 1 and jax.tree.map(np.shape, moved) == jax.tree.map(np.shape, state)
+    with pytest.raises(ValueError, match="domain"):
+        bj.run(KEY, kernel, -1.0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

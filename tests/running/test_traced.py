@@ -97,12 +97,12 @@ assert jax.pmap(jax.vmap(fit))(jax.random.split(jax.random.key(0), (2, 50))).is_
     assert subprocess.run([sys.executable, "-c", script], timeout=240).returncode == 0
 
 
-def test_jit_takes_the_steps_that_the_host_takes():
+def test_jit_takes_the_steps_that_the_host_takes(x64):
     """Rounding differs between the two, and a short warm-up keeps it from growing."""
     options = {"num_warmup": 50, "num_chains": 16, "thin": 2, "statistics": jnp.square}
     host, traced = lasso(KEY, 1.0, 0.5, **options), jax.jit(lambda key: lasso(key, 1.0, 0.5, **options))(KEY)
-    assert_allclose(traced.draws, host.draws, atol=0.02)
-    assert_allclose(traced.statistics.mean, host.statistics.mean, atol=0.02)
+    assert_allclose(traced.draws, host.draws, atol=1e-4)
+    assert_allclose(traced.statistics.mean, host.statistics.mean, atol=1e-4)
     assert_array_equal(traced.state.count, host.state.count)
 
 

@@ -60,4 +60,4 @@ class Stretch(Wrapper):
     def advance(self, key: jax.Array, state: MetropolisState) -> tuple[MetropolisState, Any]:
         has_shift = jnp.any(self.funnel.shift != 0)
         moved = cond(has_shift, lambda: self.stretched(sub_key(key, 1), state), state._replace(count=None))
-        return self.inner.advance(sub_key(key, 0), moved._replace(count=state.count))
+        return self.inner.advance(key, moved._replace(count=state.count))
