@@ -12,7 +12,7 @@ from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
 from bregman_jax.targets.walls import Sphere
 
 _FEWEST_ROWS, _MAX_ROWS = 4, 4096
-_MAX_NUMBERS = 2**24
+_SMALL_RING, _MAX_NUMBERS = 2**14, 2**24
 _IMAGE_ROWS = 128  # enough for one number a wave and one a pixel
 _FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
 _BOUNCE_COST = 0.5
@@ -61,9 +61,12 @@ def record(ring: jax.Array, iteration: jax.Array, core: MirrorHMC, state: Any, i
 
 
 def read(ring: Any, size: int, end: Any, count: Any) -> Window:
-    """The `count` iterations before `end`. They are repeated evenly if too few, and when traced, to fill the ring."""
+    """The `count` iterations before `end`. They are repeated evenly to fill the ring.
+
+    A traced run needs that for its fixed shapes. The host does the same unless it would be dear.
+    """
     xp, capacity = array_module(ring), np.int32(len(ring))
-    num_rows = np.int32(max(count, _FEWEST_ROWS)) if xp is np else capacity
+    num_rows = np.int32(max(count, _FEWEST_ROWS)) if xp is np and ring.size > _SMALL_RING else capacity
     rows = xp.take(
         ring, (end - count + xp.arange(num_rows, dtype=np.int32) * count // num_rows) % capacity, 0, mode="clip"
     )
