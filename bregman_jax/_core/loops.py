@@ -31,9 +31,12 @@ def fori_loop(count: Any, body: Callable[[Any, Any], Any], start: PyTree) -> PyT
     return jax.lax.fori_loop(0, count, lambda *args: varying_like(body(*args), start), varying_like(start, start))
 
 
-def while_loop(is_unfinished: Callable[[Any], Any], body: Callable[[Any], Any], start: PyTree) -> PyTree:
-    """`jax.lax.while_loop`; every leaf of the carry varies wherever one of `start` does."""
-    return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), varying_like(start, start))
+def while_loop(
+    is_unfinished: Callable[[Any], Any], body: Callable[[Any], Any], start: PyTree, inputs: PyTree = None
+) -> PyTree:
+    """`jax.lax.while_loop`; every leaf of the carry varies wherever one of `start` or of the body's `inputs` does."""
+    start = varying_like(start, (start, inputs))
+    return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), start)
 
 
 def cond(flag: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

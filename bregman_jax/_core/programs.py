@@ -31,7 +31,9 @@ class Recording:
     there is one, JAX's own derivative of the source is recorded too.
     """
 
-    def __init__(self, source: Callable[..., PyTree], arguments: PyTree, name: str, is_differentiated: bool) -> None:
+    def __init__(
+        self, source: Callable[..., PyTree], arguments: PyTree, name: str | None, is_differentiated: bool
+    ) -> None:
         self._recipe = self.arguments, *_ = outline(arguments), name, is_differentiated
         self._traced: Any = source
         self._inputs = self.arguments
@@ -76,6 +78,16 @@ class Recording:
             return run(
                 *graph_of(self._traced, *jax.tree.map(lambda x, s: jnp.asarray(x, s.dtype), inputs, self._inputs))
             )
+
+    def dependencies(self) -> dict[str, set[str]]:
+        """For a function from one dict to another: the entries that each entry of its result may read."""
+        names = dict(zip(self.graph.inputs, sorted(self.arguments[0]), strict=True))
+
+        def read_by(slots: PyTree) -> set[str]:
+            inputs = (slot for each in split_by_need(self.graph.operations, slots)[0] for slot in each.inputs)
+            return {names[slot] for slot in (*inputs, *jax.tree.leaves(slots)) if slot in names}
+
+        return {name: read_by(slots) for name, slots in self._slots.items()}
 
     def __hash__(self) -> int:
         return self._hash
@@ -137,7 +149,11 @@ class Program(eqx.Module):
     recording: Recording = eqx.field(static=True)
 
     def __init__(
-        self, source: Callable[..., PyTree], *arguments: PyTree, name: str = "the model", is_differentiated: bool = True
+        self,
+        source: Callable[..., PyTree],
+        *arguments: PyTree,
+        name: str | None = "the model",
+        is_differentiated: bool = True,
     ) -> None:
         self.recording = Recording(source, arguments, name, is_differentiated)
         self.constants = self.recording.take_constants()

@@ -92,9 +92,11 @@ def _refuse_wrapped(
             check_integers(whole, f"The data of {name}")
 
 
-def trace_now(fn: Callable[..., PyTree], arguments: PyTree, name: str) -> tuple[Graph, PyTree]:
-    """`graph_of`, for arguments that are `ShapeDtypeStruct`s."""
+def trace_now(fn: Callable[..., PyTree], arguments: PyTree, name: str | None) -> tuple[Graph, PyTree]:
+    """`graph_of`, for arguments that are `ShapeDtypeStruct`s. What only guides a search has no name, and no checks."""
     graph, output = _trace(fn, arguments, False)
+    if name is None:
+        return graph, output
     is_afresh = graph.calls_users_jit or any(each.bodies() and not cheaper_logaddexp(each) for each in graph.operations)
     if _forget_conversions(_host_arrays(graph)) or is_afresh:
         graph, output = _trace(fn, arguments, is_afresh)

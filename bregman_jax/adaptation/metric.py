@@ -36,11 +36,13 @@ class Fit(NamedTuple):
     """The spread in that direction."""
     curvature: Any
     """The mean curvature of V, which is the mean square of the whitened force."""
+    rate: Any
+    """The leapfrog's error grows as this times the step."""
 
 
 def _assess(rows: Any, has_walls: bool) -> tuple[Any, ...]:
     """For whitened points and forces: the steps per independent draw that their second half predicts, up to a
-    constant, and then the last three fields of `Fit`."""
+    constant, and then the other fields of `Fit`."""
     xp, (points, forces), half = array_module(rows), rows, rows.shape[1] // 2
     seen, size = points[half:], rows.shape[2]
 
@@ -59,7 +61,7 @@ def _assess(rows: Any, has_walls: bool) -> tuple[Any, ...]:
         rate += xp.sqrt(xp.sum(1 / xp.maximum(variances, 0)))
     elif has_walls:
         rate += xp.sqrt(size / squares[0])
-    return xp.sqrt(widths[1]) * rate, slowest, xp.sqrt(xp.maximum(widths[0], squares[0])), squares[1]
+    return xp.sqrt(widths[1]) * rate, slowest, xp.sqrt(xp.maximum(widths[0], squares[0])), squares[1], rate
 
 
 def _fitted_low_rank(rows: Any, weighted: Any, growth: float) -> tuple[Any, dict[str, Any]]:
@@ -88,14 +90,15 @@ def _better(best: tuple[Any, Fit], is_ready: Any, candidate: Callable[[], tuple[
     return best
 
 
-def fit(choice: Choice, old: Metric, rows: Any, num_distinct: Any, may_correlate: Any) -> Fit:
+def fit(choice: Choice, old: Metric, rows: Any, num_distinct: Any, may_correlate: Any, has_jumps: Any = False) -> Fit:
     """Fit each form to half of the stacked points and forces, and refit the best on the rest to them all.
 
-    The rows are `standardised`; `num_distinct` of them are not repeats.
+    The rows are `standardised`; `num_distinct` of them are not repeats. A jump in f confines as a wall does.
     """
     if choice.is_known:
         return Fit(old, *_assess(rows, False)[1:])
-    xp, (_, count, size), growth = array_module(rows), rows.shape, choice.growth
+    xp, (_, count, size) = array_module(rows), rows.shape
+    growth = xp.where(has_jumps, 1, choice.growth).astype(rows.dtype)
     spread, stiffness = root_mean_square(rows)
     ratio = balanced(spread, stiffness, growth=growth)
     rows, scale = rows * xp.stack([1 / ratio, ratio])[:, None], old.scale * ratio

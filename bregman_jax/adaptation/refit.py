@@ -1,6 +1,7 @@
 """What one window teaches: the maps, the metric, the speeds, the step, and after a trial, the length."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +11,13 @@ from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.loops import cond
 from bregman_jax._core.trees import cast_like, select
 from bregman_jax.adaptation import (
+    brake,
+    centring,
     funnel,
     metric,
     mirror_map,
     robustness,
+    roughness,
     smoothing,
     spectrum,
     step_size,
@@ -26,7 +30,7 @@ from bregman_jax.adaptation.mirror_map import Sample
 from bregman_jax.adaptation.schedule import SETTLING, STALE_TRIAL, TRIAL
 from bregman_jax.adaptation.tuning import Tuning
 from bregman_jax.adaptation.window import Window
-from bregman_jax.metrics import Metric
+from bregman_jax.metrics import Metric, modes
 from bregman_jax.metrics.rows import centered, each_row, largest, pooled, root_mean_square, spread_of
 from bregman_jax.metrics.switch import with_scale
 from bregman_jax.penalties.total_variation import differences
@@ -42,33 +46,48 @@ def _whitened(fitted: Metric, forces: Any) -> Any:
     return fitted.whiten(forces) if isinstance(forces, np.ndarray) else each_row(fitted.whiten, forces)
 
 
-def _refit_maps(design: Design, tuning: Tuning, seen: Sample) -> tuple[Any, Sample, Metric]:
-    """The maps' parameters, with the draws and the old metric in their coordinates."""
-    chart, old, xp = design.arrangement.chart, tuning.metric, array_module(seen)
-    if not chart.learnt:
-        return tuning.mirror_parameters, seen, old
+def _refit_maps(design: Design, tuning: Tuning, seen: Sample, frames: Any) -> tuple[Tuning, Sample]:
+    """The tuning with new maps, and its metric and the draws in their coordinates."""
+    chart, nesting, old, xp = design.arrangement.chart, design.arrangement.nesting, tuning.metric, array_module(seen)
+    if not (chart.learnt or nesting):
+        return tuning, seen
     is_image = np.zeros(chart.size, bool)
     for grid in design.choice.grids:
         is_image[grid.span] = True
     # Once the diagonal metric has won, the maps are as free as under that alone.
     has_waves = (tuning.stage <= SETTLING) | (getattr(old, "form", 1) != 0)
     parameters, new = mirror_map.refitted(mirror_map.best, chart, tuning.mirror_parameters, seen, is_image & has_waves)
+    pooling = tuning.pooling
+    if nesting is not None:
+        # The forces on its parents change with the pooling, so the metric needs later stages in which it stays.
+        refitted = partial(centring.refitted, nesting, pooling, new, frames)
+        pooling, new = cond(tuning.stage <= SETTLING + 1, refitted, (pooling, new))
     before, after = spread_of(seen.points, old.scale), spread_of(new.points, old.scale)
-    return parameters, new, with_scale(old, old.scale * xp.where(before > 0, after / before, 1))
+    carried = with_scale(old, old.scale * xp.where(before > 0, after / before, 1))
+    return tuning._replace(mirror_parameters=parameters, pooling=pooling, metric=carried), new
 
 
-def _refit_metric(design: Design, old: Metric, rows: Any, stage: Any, num_distinct: Any) -> Fit:
+def _within_modes(rows: Any, num_chains: int, is_telling: Any) -> Any:
+    """Standardised rows without the distances between modes, which no path will cover."""
+    xp, points = array_module(rows), rows[0].reshape(num_chains, -1, rows.shape[2])
+    means = points.mean(axis=1, keepdims=True)
+    is_split = modes.is_split(means[:, 0], points.var(axis=1)) & is_telling
+    return xp.stack([(points - xp.where(is_split, means, 0)).reshape(rows.shape[1:]), rows[1]])
+
+
+def _refit_metric(design: Design, old: Metric, rows: Any, stage: Any, num_distinct: Any, has_jumps: Any) -> Fit:
     if design.choice.grids:
         return spectrum.fit(design.choice, old, rows, stage > 0)
-    return metric.fit(design.choice, old, rows, num_distinct, (stage >= SETTLING) | (rows.shape[2] <= SMALL_SIZE))
+    may_correlate = (stage >= SETTLING) | (rows.shape[2] <= SMALL_SIZE)
+    return metric.fit(design.choice, old, rows, num_distinct, may_correlate, has_jumps)
 
 
 @jax.jit
-def _kinked(arrangement: Any, parameters: jax.Array, example: Raveled, points: jax.Array) -> PyTree:
+def _kinked(arrangement: Any, parameters: tuple[Any, Any], example: Raveled, points: jax.Array) -> PyTree:
     """At each dual point: the differences on each grid of total variation, and the function of each kink."""
 
     def at(point: jax.Array) -> PyTree:
-        x = arrangement.chart.refitted(parameters).to_position(point)
+        x = arrangement.fitted_chart(*parameters).to_position(point)
         on_grids = [differences(grid.image(x), grid.axes) for grid in variation_grids(arrangement)]
         return on_grids, tuple(image_of(kink, example.at(x)) for kink in arrangement.kinks)
 
@@ -85,7 +104,8 @@ def _refit_speeds(design: Design, tuning: Tuning, seen: Sample, rates: Any, exam
     if not (grids or arrangement.kinks):
         return tuning._replace(speed=speed)
     old = [(grid.image(speed),) * len(grid.axes) for grid in grids], tuning.image_speeds
-    images = _kinked(arrangement, tuning.mirror_parameters, example, smoothing.probes(old, seen.points, tuning.metric))
+    parameters = tuning.mirror_parameters, tuning.pooling
+    images = _kinked(arrangement, parameters, example, smoothing.probes(old, seen.points, tuning.metric))
     on_grids, image_speeds = smoothing.along_probes(old, jax.tree.map(xp.asarray, images))
     for grid, along_axes in zip(grids, on_grids, strict=True):
         speed = grid.with_image(speed, xp.sqrt(sum(each**2 for each in along_axes) / len(along_axes)))
@@ -141,25 +161,32 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
     """The new tuning, and the factor by which it shortens a path. `count` iterations of the window are distinct."""
     xp, stage, forces = array_module(recent), old.stage, pooled(recent.forces)
     seen = Sample(pooled(recent.positions if recent.positions.size else recent.points), pooled(recent.points), forces)
-    parameters, seen, carried = _refit_maps(design, old, seen)
+    new, seen = _refit_maps(design, old, seen, pooled(recent.frames))
+    carried, num_chains, searched = new.metric, recent.points.shape[1], step_size.final(old.pace.step)
+    kind = roughness.verdict(old.pace.roughness, searched, recent.is_divergent, (stage >= SETTLING) & old.is_settled)
 
     rows = metric.standardised(carried, seen.points, seen.forces)
+    rows = rows if design.choice.grids else _within_modes(rows, num_chains, stage > SETTLING)
     spread = carried.scale * xp.maximum(root_mean_square(rows[0]), 1e-30)
     is_usable = xp.isfinite(xp.sum(rows * rows)) & xp.any(rows[0] != 0)
-    fit = _refit_metric(design, carried, xp.where(is_usable, rows, 0), stage, count * recent.points.shape[1])
+    fit = _refit_metric(
+        design, carried, xp.where(is_usable, rows, 0), stage, count * num_chains, kind == roughness.JUMPS
+    )
     scale = fit.metric.marginal_scale()
-    new = old._replace(mirror_parameters=parameters, metric=fit.metric)
-    new = _refit_speeds(design, new, seen, scale / spread, example)
+    new = _refit_speeds(design, new._replace(metric=fit.metric), seen, scale / spread, example)
 
     widest = xp.clip(fit.widest, 1, xp.where(stage <= SETTLING, _WIDEST_EARLY, _WIDEST).astype(scale.dtype))
     length = trajectory_length.final(trajectory_length.init(widest))
     step = xp.clip(_rescaled_step(design, old, fit, forces, seen.forces), 1e-20, length)
-    gain = xp.maximum(old.pace.length / step_size.final(old.pace.step), 1) / (length / step)
+    # Without a Metropolis step the search is for a bias, and between walls the forces do not show the step.
+    rough = roughness.update(kind, fit.rate, length, recent.acceptance)
+    rough = rough if design.is_exact and not design.choice.has_walls else old.pace.roughness
+    step = xp.where(kind == roughness.SMOOTH, step, rough.floor)
+    gain = xp.maximum(old.pace.path(np.inf)[1], 1) / (length / step)
     reversals = xp.where(stage == TRIAL, _REVERSALS_AFTER["trial"], _REVERSALS_AFTER["metric"])
+    search = step_size.init(step, xp.where(stage <= SETTLING, 0, reversals).astype(step.dtype))
     new = new._replace(
-        pace=old.pace._replace(
-            step=step_size.init(step, xp.where(stage <= SETTLING, 0, reversals).astype(step.dtype)), length=length
-        ),
+        pace=old.pace._replace(step=search, length=length, roughness=rough, brake=brake.after_refit(fit.widest)),
         curvature=fit.curvature if design.is_exact else _stiffest(fit.metric, seen.forces),
         change=xp.exp(xp.abs(xp.log(scale / carried.marginal_scale())).max()),
     )
@@ -176,4 +203,5 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
     pace, found = cond(stage == TRIAL, after_trial, (new.pace, no_funnel))
     new = new._replace(pace=pace, funnel=found)
     is_usable &= xp.isfinite(new.change + new.pace.length + step + fit.curvature)
-    return select(is_usable, new, old._replace(change=xp.full_like(new.change, np.inf))), gain
+    unbounded = old.pace._replace(roughness=old.pace.roughness._replace(floor=xp.zeros_like(rough.floor)))
+    return select(is_usable, new, old._replace(change=xp.full_like(new.change, np.inf), pace=unbounded)), gain

@@ -35,14 +35,14 @@ def max_refinements(state: Robustness) -> Any:
     return array_module(state).where(state.credit < 0, 0, MAX_REFINEMENTS).astype(np.int32)
 
 
-def signals(state: Robustness, info: Any, target: jax.Array) -> jax.Array:
+def signals(state: Robustness, info: Any, target: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each chain, what counts as its acceptance rate when tuning the step, and its part in the credit."""
     dtype = info.acceptance_rate.dtype
     refined = info.num_refinements.astype(dtype) / state.num_transitions.astype(dtype)
     credit = jnp.where(info.is_divergent, -_FUTILITY, 1).astype(dtype) * jnp.minimum(refined, 1)
     # Where shorter steps were no help, divergences must not drive the step size to 0.
     acceptance = jnp.where(info.is_divergent & (state.credit < 0), _EXCUSED * target, info.acceptance_rate)
-    return jnp.stack([acceptance - _REFINEMENT_COST * refined, credit], axis=1)
+    return acceptance - _REFINEMENT_COST * refined, credit
 
 
 def update(

@@ -19,7 +19,7 @@ STALE_TRIAL = 2.0
 """If a new metric shortens paths by more than this, the trial of lengths is repeated."""
 UNSETTLED = 10.0
 """A scale that changes by more than this factor sends warm-up back to settling."""
-_STILL_SETTLING = 3.0  # the same while it is settling
+STILL_SETTLING = 3.0  # the same while it is settling
 _FOUND = 1.5  # if no scale changes by more, the chains are in the mass, and the first stages are skipped
 _LEARNT, _NO_GAIN = 1.3, 1.2  # if neither scales nor paths change by more, the metric is ready for the trial
 _MAX_REPEATS, _TRIAL_REPEATS = 40, 10  # a repeated trial counts as that many
@@ -69,7 +69,7 @@ class Schedule(NamedTuple):
             following = xp.where((stage > 0) & (stage < SETTLING) & (change < _FOUND), SETTLING, following)
             following = xp.where((stage == SETTLING + 1) & (change < _LEARNT) & (gain < _NO_GAIN), TRIAL, following)
             may_repeat = (stage >= SETTLING) & (stage < LAST) & (repeats < _MAX_REPEATS)
-            is_unsettled = may_repeat & (change > xp.where(stage == SETTLING, _STILL_SETTLING, UNSETTLED))
+            is_unsettled = may_repeat & (change > xp.where(stage == SETTLING, STILL_SETTLING, UNSETTLED))
             is_improving = may_repeat & (stage == TRIAL) & ((gain > STALE_TRIAL) | is_slower)
             following = xp.where(is_unsettled, SETTLING, xp.where(is_improving, TRIAL, following))
             counted = repeats + xp.where(stage == SETTLING, 1, _TRIAL_REPEATS)

@@ -38,7 +38,8 @@ def _with_balanced_pixels(choice: Choice, unbalanced: Metric, rows: jax.Array) -
         rates.append(power_mean(stiffness, _RATE_ORDER))
     widest, slowest = jnp.stack(widths).max(), white[0, :, jnp.argmax(by_pixel[0])]
     fitted = with_scale(unbalanced, unbalanced.scale * ratio)
-    return widest * jnp.stack(rates).max(), Fit(fitted, slowest, widest, jnp.mean(by_pixel[1] ** 2))
+    rate = jnp.stack(rates).max()
+    return widest * rate, Fit(fitted, slowest, widest, jnp.mean(by_pixel[1] ** 2), rate * rows.shape[2] ** 0.25)
 
 
 def fit(choice: Choice, old: Metric, rows: jax.Array, may_correlate: jax.Array) -> Fit:

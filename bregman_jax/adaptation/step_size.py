@@ -35,11 +35,14 @@ def current(state: StepSize) -> Any:
     return array_module(state).exp(state.log_step)
 
 
-def update(state: StepSize, acceptance_rate: Any, target: Any = 0.8, largest: Any = np.inf) -> StepSize:
+def update(
+    state: StepSize, acceptance_rate: Any, target: Any = 0.8, largest: Any = np.inf, smallest: Any = 0.0
+) -> StepSize:
     """Account for one iteration's acceptance rate, averaged over the chains."""
     error = jnp.mean(acceptance_rate) - target
     reversals = jnp.where(error * state.last_error < 0, state.num_reversals + 1, state.num_reversals)
-    log_step = jnp.clip(state.log_step + _GAIN * error * (1 + reversals) ** -_DECAY, _LOWEST_LOG, jnp.log(largest))
+    log_step = state.log_step + _GAIN * error * (1 + reversals) ** -_DECAY
+    log_step = jnp.clip(log_step, jnp.maximum(jnp.log(smallest), _LOWEST_LOG), jnp.log(largest))
     log_average = state.log_average + 2 / (state.num_updates + 2) * (log_step - state.log_average)
     return StepSize(log_step, log_average, reversals, error, state.num_updates + 1)
 

@@ -12,7 +12,7 @@ import numpy as np
 from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.trees import cast
-from bregman_jax.adaptation import forms, robustness, smoothing, step_size
+from bregman_jax.adaptation import brake, forms, robustness, smoothing
 from bregman_jax.adaptation.design import Design, image_of
 from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, TRIAL
 from bregman_jax.adaptation.tuning import Pace, Tuning
@@ -33,6 +33,7 @@ from bregman_jax.prox import BregmanProx
 from bregman_jax.targets.arrangement import Arrangement
 from bregman_jax.targets.envelope import Envelope
 from bregman_jax.targets.layout import Raveled, without
+from bregman_jax.targets.nesting import Pooling, unnested
 from bregman_jax.targets.potential import Potential
 from bregman_jax.targets.rearrangement import rearranged
 from bregman_jax.targets.start_checks import check_fit
@@ -48,7 +49,9 @@ def substep_time(step: Any, num_steps: Any, num_substeps: int) -> Any:
     return step * array_module(num_steps).minimum(num_steps, 1) / num_substeps
 
 
-def _target(potential: Potential, arrangement: Arrangement, parameters: Any, speeds: Any, time: Any) -> Target:
+def _target(
+    potential: Potential, arrangement: Arrangement, parameters: Any, pooling: Pooling | None, speeds: Any, time: Any
+) -> Target:
     (speed, image_speeds), dtype = speeds, parameters.dtype
     terms = [
         Envelope(smoothing.final(each.span.take(speed), each.penalty, time), each.span) for each in arrangement.terms
@@ -56,7 +59,7 @@ def _target(potential: Potential, arrangement: Arrangement, parameters: Any, spe
     kinks = [Envelope(smoothing.final(*pair, time)) for pair in zip(image_speeds, arrangement.kinks, strict=True)]
     curved_walls = tuple(Envelope(BregmanProx(wall, 1.0)) for wall in arrangement.curved_walls)
     envelopes, curved_walls = cast(((*terms, *kinks), curved_walls), dtype)
-    chart = arrangement.chart.refitted(parameters)
+    chart = arrangement.fitted_chart(parameters, pooling)
     return Target(potential, chart, envelopes, arrangement.walls, curved_walls, arrangement.layout)
 
 
@@ -76,6 +79,10 @@ class TunedHMC(Wrapper):
     @property
     def core(self) -> MirrorHMC:
         return find(self, MirrorHMC)
+
+    @property
+    def steps_per_draw(self) -> Any:
+        return self.core.num_steps * getattr(self.inner, "num_repeats", 1)
 
     @property
     def discrete(self) -> tuple[str, ...]:
@@ -101,10 +108,11 @@ class TunedHMC(Wrapper):
         position = Raveled(
             jax.ShapeDtypeStruct(self.speed.shape, dtype), self.held[0].unflatten(self.held[1]), target.layout
         )
-        old = Arrangement(target.chart, target.walls, (), (), (), self.constraints, (), self.groups, target.layout)
+        chart, nesting, pooling = unnested(target.chart)
+        old = Arrangement(chart, target.walls, (), (), (), self.constraints, (), nesting, self.groups, target.layout)
         new, is_valid = rearranged(old, penalty, position)
         parameters = self.speed  # the softness of a box that warm-up did not see
-        for _, piece in target.chart.learnt:
+        for _, piece in chart.learnt:
             parameters = piece.primal.put(parameters, piece.primal.flat(self.mirror_parameters))
 
         def image_speed(index: int, kink: Composition) -> PyTree:
@@ -116,7 +124,7 @@ class TunedHMC(Wrapper):
         time = substep_time(core.step_size, core.num_steps, core.integrator.num_substeps)
         moved = dataclasses.replace(
             core,
-            target=_target(target.potential, new, parameters, (self.speed, image_speeds), time),
+            target=_target(target.potential, new, parameters, pooling, (self.speed, image_speeds), time),
             # Every step then reports a divergence.
             step_size=core.step_size if is_concrete(is_valid) else jnp.where(is_valid, core.step_size, np.nan),
         )
@@ -141,11 +149,18 @@ def max_refinements(pace: Pace) -> Any:
     )
 
 
+def speed_limits(pace: Pace) -> tuple[Any, Any]:
+    """The integrator's brake and the flight's top speed."""
+    xp, is_early = array_module(pace), pace.progress.stage <= SETTLING
+    return xp.where(is_early, pace.brake, np.inf), xp.where(is_early, np.inf, xp.full_like(pace.brake, brake.TOP_SPEED))
+
+
 def _hmc(potential: Potential, design: Design, tuning: Tuning) -> MirrorHMC:
-    xp, stage, step = array_module(tuning), tuning.stage, step_size.final(tuning.pace.step)
-    num_steps = xp.minimum(tuning.pace.length / step, MAX_STEPS[FINISHED])
-    time = substep_time(step, num_steps, design.num_substeps)
-    target = _target(potential, design.arrangement, tuning.mirror_parameters, (tuning.speed, tuning.image_speeds), time)
+    xp, stage, (step, num_steps) = array_module(tuning), tuning.stage, tuning.pace.path(MAX_STEPS[FINISHED])
+    time, speeds = substep_time(step, num_steps, design.num_substeps), (tuning.speed, tuning.image_speeds)
+    target = _target(potential, design.arrangement, tuning.mirror_parameters, tuning.pooling, speeds, time)
+    is_limited = design.is_exact and not target.walls
+    braking, top_speed = cast(speed_limits(tuning.pace), tuning.speed.dtype) if is_limited else (None, None)
     metric = forms.settled(tuning.metric) if xp is np and stage == FINISHED else tuning.metric
     # Far from equilibrium the forces say little about the curvature.
     curvature = xp.where(stage > SETTLING, (_CURVATURE_SHARE if design.is_exact else 1) * tuning.curvature, 0)
@@ -156,11 +171,11 @@ def _hmc(potential: Potential, design: Design, tuning: Tuning) -> MirrorHMC:
         "num_steps": num_steps,
         "jitter": np.asarray(_JITTER),
         "metric": metric,
-        "integrator": Leapfrog(curvature, design.num_substeps),
+        "integrator": Leapfrog(curvature, design.num_substeps, braking),
         "acceptance": Metropolis(greedy_drop),
     }
     kind = MirrorHMC if design.is_exact else UnadjustedHMC
-    return kind(target, flight=Flight.between(target.walls, metric), **cast(parts, tuning.speed.dtype))
+    return kind(target, flight=Flight.between(target.walls, metric, top_speed), **cast(parts, tuning.speed.dtype))
 
 
 def tuned_kernel(potential: Potential, design: Design, tuning: Tuning, held: dict[str, PyTree]) -> TunedHMC:

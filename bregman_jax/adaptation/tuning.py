@@ -7,12 +7,13 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.trees import cast, shapes_of_one_chain
-from bregman_jax.adaptation import robustness, step_size, trajectory_length
+from bregman_jax.adaptation import brake, robustness, roughness, step_size, trajectory_length
 from bregman_jax.adaptation.design import Design, image_of
-from bregman_jax.adaptation.schedule import FINISHED, MAX_STEPS, UNSETTLED, Progress
+from bregman_jax.adaptation.schedule import FINISHED, MAX_STEPS, STILL_SETTLING, UNSETTLED, Progress
 from bregman_jax.kernels.wrappers.stretch import Funnel
 from bregman_jax.metrics import Metric
 from bregman_jax.targets.arrangement import Beginning
+from bregman_jax.targets.nesting import Pooling
 
 _FIRST_STEP = 0.2
 _ESCAPE_POWER = 0.4  # of the largest number: chains that have grown by this factor are running off
@@ -26,6 +27,12 @@ class Pace(NamedTuple):
     progress: Progress
     target_acceptance: Any
     robustness: robustness.Robustness
+    roughness: roughness.Roughness
+    brake: Any
+
+    def path(self, most: Any) -> tuple[Any, Any]:
+        """The step to keep, and the number of them, up to `most`."""
+        return roughness.path(self.roughness, step_size.final(self.step), self.length, most)
 
 
 class Tuning(NamedTuple):
@@ -38,6 +45,7 @@ class Tuning(NamedTuple):
     image_speeds: tuple[PyTree, ...]
     """The same for the function of each kink."""
     funnel: Funnel
+    pooling: Pooling | None
     curvature: Any
     change: Any
     """The largest factor by which the last stage altered a scale."""
@@ -62,6 +70,10 @@ class Tuning(NamedTuple):
         return ~(self.reach < self.escape)
 
     @property
+    def is_settled(self) -> Any:
+        return self.change < STILL_SETTLING
+
+    @property
     def is_unsettled(self) -> Any:
         """Whether the scales were still changing."""
         return self.change > UNSETTLED
@@ -69,12 +81,13 @@ class Tuning(NamedTuple):
     @property
     def is_cut_short(self) -> Any:
         """Whether paths need more steps than they may take."""
-        return self.pace.length > step_size.final(self.pace.step) * MAX_STEPS[FINISHED]
+        return self.pace.path(np.inf)[1] > MAX_STEPS[FINISHED]
 
 
 def first_pace(progress: Progress, target_acceptance: Any, dtype: Any) -> Pace:
     length = np.asarray(trajectory_length.final(trajectory_length.init()))
-    return cast(Pace(step_size.init(_FIRST_STEP), length, progress, target_acceptance, robustness.init(dtype)), dtype)
+    responses = robustness.init(dtype), roughness.init(dtype), np.asarray(brake.FIRST)
+    return cast(Pace(step_size.init(_FIRST_STEP), length, progress, target_acceptance, *responses), dtype)
 
 
 def first_tuning(design: Design, beginning: Beginning, target_acceptance: Any) -> Tuning:
@@ -89,6 +102,7 @@ def first_tuning(design: Design, beginning: Beginning, target_acceptance: Any) -
         speed=beginning.speed,
         image_speeds=tuple(jax.tree.map(lambda leaf: np.ones(leaf.shape), image) for image in images),
         funnel=Funnel(zeros, zeros, zeros, beginning.speed),
+        pooling=design.arrangement.nesting and Pooling(*np.zeros((2, design.arrangement.nesting.span.size))),
         curvature=np.zeros(()),
         change=np.zeros(()),
         reach=np.zeros(()),

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree, array_module
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.loops import cond
 from bregman_jax._core.trees import cast_like, select, shapes_of_one_chain
-from bregman_jax.adaptation import entry, robustness, step_size, trajectory_length, window
+from bregman_jax.adaptation import brake, entry, robustness, roughness, step_size, strays, trajectory_length, window
 from bregman_jax.adaptation.design import Design, choose_parts
 from bregman_jax.adaptation.refit import refit
-from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, TRIAL, Schedule
+from bregman_jax.adaptation.schedule import FINISHED, LAST, MAX_STEPS, SETTLING, TRIAL, Schedule
 from bregman_jax.adaptation.tuned import max_refinements, substep_time, tuned_kernel
 from bregman_jax.adaptation.tuning import Pace, Tuning, first_tuning
 from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
@@ -23,18 +23,32 @@ from bregman_jax.kernels.status import Status
 from bregman_jax.kernels.wrappers.base import changed
 from bregman_jax.kernels.wrappers.gibbs import Conditional
 from bregman_jax.kernels.wrappers.refine import Refine
-from bregman_jax.metrics.rows import like_numpy
+from bregman_jax.metrics.rows import like_numpy, spread_of
 from bregman_jax.metrics.switch import with_scale
-from bregman_jax.targets.arrangement import Beginning, arrange
+from bregman_jax.targets.arrangement import Arrangement, Beginning, arrange
 from bregman_jax.targets.chart import Chart
 from bregman_jax.targets.layout import Raveled
+from bregman_jax.targets.nesting import nested_size
 from bregman_jax.targets.potential import Potential
 
 _LONGEST_STEP, _LONGEST_IN_TRIAL = 1.5, 3.5  # relative to the length: just beyond the longest jittered path
 _TARGET_BIAS, _DIVERGENCE_BIAS = 0.02, 0.2  # without a Metropolis step; the second is what a failed path counts as
-_STRANDED_SHARE = 0.02  # of the mean acceptance rate
-_FEWEST_TO_JUDGE = 4  # iterations
+_FIRST_JUDGED = 2  # the stage after which a chain may be given up; before it, the others may just be quicker
 _SLOWER = 5 / 4  # a rise in the transitions that shows that the chains have yet to spread out
+
+
+@like_numpy()
+def _with_spread_of_starts(arrangement: Arrangement, beginning: Beginning, is_drawn: Any) -> Beginning:
+    """Starts from the prior show each coordinate's unit."""
+    xp, chart, rows = array_module(beginning, is_drawn), arrangement.chart, beginning.positions.vector
+    spread = spread_of(rows, xp.abs(rows).max(axis=0))
+    scale, speed, is_known = beginning.scale, xp.where(is_drawn & (spread > 0), spread, beginning.speed), spread > 0
+    for mirror, (_, primal, dual) in zip(chart.mirrors, chart.pieces, strict=True):
+        if mirror is None and primal.size == dual.size:
+            scale = dual.put(scale, xp.where(primal.flat(is_known), primal.flat(speed), dual.flat(scale)))
+    if arrangement.nesting is not None:  # those coordinates are standardised
+        scale = arrangement.nesting.span.put(scale, xp.ones(arrangement.nesting.span.size, scale.dtype))
+    return beginning._replace(scale=xp.where(is_drawn, scale, beginning.scale), speed=speed)
 
 
 def begin(
@@ -48,9 +62,12 @@ def begin(
     metric: str | None,
     exact: bool,
     num_warmup: int | None,
+    is_drawn: Any,
 ) -> tuple[Design, Beginning]:
     """Arrange the target, and move the starts inside all its constraints. The options are those of `sample`."""
     arrangement, beginning, entries = arrange(potential, penalty, starts, mirror)
+    if not is_concrete(is_drawn) or is_drawn:
+        beginning = _with_spread_of_starts(arrangement, beginning, is_drawn)
     example = shapes_of_one_chain(starts)
     choice, num_substeps = choose_parts(potential, arrangement, entries, example, metric, exact, gradient_flops)
     schedule = Schedule.choose(num_warmup, len(starts.vector), arrangement.chart.size * ("dense" in choice.forms))
@@ -64,16 +81,21 @@ def begin(
 
 def paced(kernel: Any, pace: Pace, iteration: jax.Array, is_tuning: jax.Array) -> Any:
     """The kernel for one iteration of warm-up; unchanged unless `is_tuning`."""
-    stage, dtype, step = pace.progress.stage, pace.length.dtype, step_size.current(pace.step)
+    stage, dtype = pace.progress.stage, pace.length.dtype
     candidate = trajectory_length.current(trajectory_length.Length(pace.length), iteration - pace.progress.end)
     # A finished member of a batch only waits for the others.
     most = jnp.asarray((*MAX_STEPS[:-1], 1), dtype)[stage]
-    num_steps = jnp.minimum(jnp.where(stage == TRIAL, candidate, pace.length) / step, most)
+    length = jnp.where(stage == TRIAL, candidate, pace.length)
+    path = roughness.path(pace.roughness, step_size.current(pace.step), length, most)
 
     def with_pace(core: MirrorHMC) -> MirrorHMC:
-        new = select(is_tuning, (step, num_steps), (core.step_size, core.num_steps))
-        target = core.target.with_smoothing(substep_time(new[0], new[1], core.integrator.num_substeps))
-        return dataclasses.replace(core, target=target, step_size=new[0], num_steps=new[1])
+        step, num_steps = select(is_tuning, path, (core.step_size, core.num_steps))
+        integrator = core.integrator
+        target = core.target.with_smoothing(substep_time(step, num_steps, integrator.num_substeps))
+        if integrator.brake is not None:
+            braking = jnp.where(is_tuning & (stage <= SETTLING), pace.brake, integrator.brake)
+            integrator = dataclasses.replace(integrator, brake=braking)
+        return dataclasses.replace(core, target=target, step_size=step, num_steps=num_steps, integrator=integrator)
 
     def with_refinements(refine: Refine) -> Refine:
         wanted = jnp.where(stage == FINISHED, 0, max_refinements(pace))
@@ -82,8 +104,8 @@ def paced(kernel: Any, pace: Pace, iteration: jax.Array, is_tuning: jax.Array) -
     return changed(changed(kernel, MirrorHMC, with_pace), Refine, with_refinements)
 
 
-def observe(pace: Pace, info: Any, mean_over_chains: Callable[[jax.Array], jax.Array]) -> Pace:
-    """Learn from the infos of one iteration."""
+def observe(pace: Pace, info: Any, drop: jax.Array, mean_over_chains: Callable[[jax.Array], jax.Array]) -> Pace:
+    """Learn from the infos of one iteration, in which each chain's V fell by `drop`."""
     largest = pace.length * jnp.where(pace.progress.stage == TRIAL, _LONGEST_IN_TRIAL, _LONGEST_STEP)
     if isinstance(info, UnadjustedInfo):
         bias = mean_over_chains(jnp.where(info.status != Status.OK.value, _DIVERGENCE_BIAS, info.bias))
@@ -91,9 +113,12 @@ def observe(pace: Pace, info: Any, mean_over_chains: Callable[[jax.Array], jax.A
         return pace._replace(
             step=step_size.update(pace.step, jnp.maximum(1.05 - bias / (4 * _TARGET_BIAS), 0), 0.8, largest)
         )
-    acceptance, credit = mean_over_chains(robustness.signals(pace.robustness, info, pace.target_acceptance))
+    signals = *robustness.signals(pace.robustness, info, pace.target_acceptance), brake.signal(pace.brake, drop)
+    acceptance, credit, falling = mean_over_chains(jnp.stack(signals, axis=1))
+    limits = roughness.limits(pace.roughness, pace.target_acceptance, largest)
     return pace._replace(
-        step=step_size.update(pace.step, jnp.maximum(acceptance, 0), pace.target_acceptance, largest),
+        step=step_size.update(pace.step, jnp.maximum(acceptance, 0), *limits),
+        brake=brake.update(pace.brake, falling),
         robustness=pace.robustness._replace(credit=pace.robustness.credit + credit),
     )
 
@@ -122,20 +147,13 @@ def _lifted(chart: Chart, old: Tuning, new: Tuning, state: Any) -> tuple[Tuning,
     return new, positions
 
 
-def _sources(tuning: Tuning, acceptance: Any, count: Any) -> Any:
-    """Chains that the shared step size leaves stranded take the place of the one that moves most."""
-    xp, rates = array_module(acceptance), acceptance.mean(axis=0)
-    is_stranded = (rates < _STRANDED_SHARE * rates.mean()) & (count >= _FEWEST_TO_JUDGE) & tuning.may_merge
-    return xp.where(is_stranded, rates.argmax(), xp.arange(len(rates)))
-
-
 def _next_stage(design: Design, tuning: Tuning, ring: Any, state: Any) -> tuple[Tuning, Raveled, Any]:
     xp, chart, progress = array_module(ring), design.arrangement.chart, tuning.pace.progress
     count = xp.minimum(design.schedule.length_of(progress.stage), len(ring))
-    recent = window.read(ring, chart.size, progress.end, count)
+    recent = window.read(ring, chart.size, progress.end, count, nested_size(design.arrangement.nesting))
     new, gain = refit(design, tuning, recent, count, jax.tree.map(lambda leaf: leaf[0], state.position))
     new, positions = _lifted(chart, tuning, new, state)
-    hints, sources = state.dual, _sources(tuning, recent.acceptance, count)
+    hints, sources = state.dual, strays.sources(recent, count, tuning.may_merge, progress.stage >= _FIRST_JUDGED)
     for _, piece in chart.learnt:  # a dual point survives only where its map has not been refitted
         hints = piece.dual.put(hints, xp.full_like(piece.dual.flat(hints), np.nan))
 

@@ -9,10 +9,13 @@ import numpy as np
 from bregman_jax._core.inputs import array_module
 from bregman_jax.adaptation.trajectory_length import NUM_CANDIDATES
 from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
+from bregman_jax.kernels.metropolis import dual_potential
+from bregman_jax.targets.nesting import nested_size
 from bregman_jax.targets.walls import Sphere
 
 _FEWEST_ROWS, _MAX_ROWS = 4, 4096
 _SMALL_RING, _MAX_NUMBERS = 2**14, 2**24
+_NUM_SCALARS = 4
 _IMAGE_ROWS = 128  # enough for one number a wave and one a pixel
 _FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
 _BOUNCE_COST = 0.5
@@ -26,8 +29,13 @@ class Window(NamedTuple):
     forces: Any
     acceptance: Any
     work: Any
+    energy: Any
+    """V."""
+    is_divergent: Any
     positions: Any
     """Empty if nothing is learnt from them, or if they are the points."""
+    frames: Any
+    """The locations and then the scales of a hierarchy's sites; empty without one."""
 
 
 def _position_size(core: MirrorHMC) -> int:
@@ -43,7 +51,7 @@ def ring_shape(core: MirrorHMC, num_iterations: int, num_chains: int) -> tuple[i
     wanted = min(_MAX_ROWS, max(_IMAGE_ROWS, _MAX_NUMBERS // 8 // size)) if core.metric.is_scaled_first else _MAX_ROWS
     affordable = min(wanted, _MAX_NUMBERS // size) // num_chains
     capacity = NUM_CANDIDATES * max(2, min(num_iterations, affordable) // NUM_CANDIDATES)
-    return capacity, num_chains, 2 * size + 2 + _position_size(core)
+    return capacity, num_chains, 2 * size + _NUM_SCALARS + _position_size(core) + 2 * nested_size(core.target.chart)
 
 
 def _work(core: MirrorHMC, info: Any, dtype: Any) -> jax.Array:
@@ -55,12 +63,15 @@ def _work(core: MirrorHMC, info: Any, dtype: Any) -> jax.Array:
 
 def record(ring: jax.Array, iteration: jax.Array, core: MirrorHMC, state: Any, info: Any) -> jax.Array:
     """Add one iteration."""
-    numbers = info.acceptance_rate[:, None], _work(core, info, ring.dtype)[:, None]
-    row = jnp.concatenate([state.dual, state.force, *numbers, state.position.vector[:, : _position_size(core)]], axis=1)
+    chart, positions = core.target.chart, state.position.vector
+    numbers = info.acceptance_rate, _work(core, info, ring.dtype), dual_potential(state), info.is_divergent
+    parts = [state.dual, state.force, *(each.astype(ring.dtype)[:, None] for each in numbers)]
+    parts += [positions[:, : _position_size(core)], *(jax.vmap(chart.frames)(positions) if nested_size(chart) else ())]
+    row = jnp.concatenate(parts, axis=1)
     return jax.lax.dynamic_update_index_in_dim(ring, row, jax.lax.rem(iteration, np.int32(len(ring))), 0)
 
 
-def read(ring: Any, size: int, end: Any, count: Any) -> Window:
+def read(ring: Any, size: int, end: Any, count: Any, num_nested: int = 0) -> Window:
     """The `count` iterations before `end`. They are repeated evenly to fill the ring.
 
     A traced run needs that for its fixed shapes. The host does the same unless it would be dear.
@@ -70,5 +81,6 @@ def read(ring: Any, size: int, end: Any, count: Any) -> Window:
     rows = xp.take(
         ring, (end - count + xp.arange(num_rows, dtype=np.int32) * count // num_rows) % capacity, 0, mode="clip"
     )
-    last = 2 * size
-    return Window(rows[..., :size], rows[..., size:last], rows[..., last], rows[..., last + 1], rows[..., last + 2 :])
+    ends = [size, 2 * size, 2 * size + _NUM_SCALARS, ring.shape[2] - 2 * num_nested]
+    points, forces, scalars, positions, frames = xp.split(rows, ends, axis=2)
+    return Window(points, forces, *(scalars[..., index] for index in range(_NUM_SCALARS)), positions, frames)

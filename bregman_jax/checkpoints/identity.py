@@ -18,7 +18,7 @@ from bregman_jax.kernels.base import Kernel
 from bregman_jax.penalties.placement import model_labels
 from bregman_jax.penalties.sparse import SparseMatrix
 from bregman_jax.targets.layout import unraveled
-from bregman_jax.targets.potential import ModelPotential
+from bregman_jax.targets.model import ModelPotential
 
 _NUM_PROBES = 16
 MODEL_TERMS = "sites in the penalty"

@@ -16,6 +16,7 @@ from bregman_jax._core.trees import coordinate_names, dtype_of, flatten_chains, 
 from bregman_jax.diagnostics import divergences
 from bregman_jax.kernels.start import explain_start_problem
 from bregman_jax.kernels.status import Status
+from bregman_jax.metrics import modes
 from bregman_jax.mirrors.base import smallest_positive
 
 Findings = dict[str, tuple[Any, ...]]
@@ -60,6 +61,10 @@ _SENTENCES = {
         "Warm-up found steps so short that paths are cut at {0} of them, and the chains may hardly move. "
         "Start nearer to the mode, raise num_warmup, or rescale the problem.{noise}"
     ),
+    "noisy": (
+        "Even the shortest moves are often rejected, so potential_fn is noisy, most likely from rounding in {dtype}. "
+        "The draws may be wrong. {remedy}"
+    ),
     "frozen": (
         "The step_size schedule has fallen to 0, or a millionth of its peak, by step {0}, so the chains froze and "
         "their draws repeat. Give the schedule a positive end value, or make it as long as the run."
@@ -83,6 +88,10 @@ _SENTENCES = {
         "Chain {0} is stuck: it accepted {1:.1%} of its proposals. "
         "Lower step_size or raise target_acceptance. Constraints that leave no interior need bj.sample."
     ),
+    "short": (
+        "The run stopped short of target_ess={3:.0f}, with an ESS of {0:.0f} and an R-hat of {1:.3f} at {slowest}. "
+        "Raise num_draws, which is the cap, unless another warning names the cause."
+    ),
     "disagreement": (
         "The chains disagree (R-hat {0:.2f} at {coordinate}), so the draws do not yet represent the target. "
         "Run longer, and check that " + _SIGN + ".{noise}"
@@ -103,11 +112,12 @@ def sentences(findings: Findings, position: PyTree) -> list[str]:
     present = {name: [np.asarray(x)[()] for x in numbers] for name, (flag, *numbers) in findings.items() if flag}
     if "start" in present:
         return [str(explain_start_problem(*present["start"]))]
-    dtype, has_place = np.dtype(dtype_of(position)), present.keys() & {"cluster", "disagreement"}
+    dtype, has_place = np.dtype(dtype_of(position)), present.keys() & {"cluster", "disagreement", "modes", "short"}
     names = coordinate_names(shapes_of_one_chain(position)) if has_place else []
     words = {"dtype": dtype, "remedy": "Rescale the problem.", "noise": ""}
     words |= {"remedy": USE_FLOAT64, "noise": _NOISE} if dtype == np.float32 else {}
     words |= {"coordinate": names[present["disagreement"][1]]} if "disagreement" in present else {}
+    words |= {"slowest": names[present["short"][2]]} if "short" in present else {}
     words |= {"furthest": _furthest(position)} if "ran off" in present else {}
     found = []
     for status, (event, remedy) in _TROUBLES.items():
@@ -123,6 +133,9 @@ def sentences(findings: Findings, position: PyTree) -> list[str]:
                 found.append(divergences.sentence(opening, counts.sum() / total, place, remedy))
             else:
                 found.append(f"{opening} {remedy}")
+    if "modes" in present:
+        present.pop("disagreement", None)
+        found.append(modes.sentence(names[present["modes"][0]], *present["modes"][1:]))
     others = [text.format(*present[name], **words) for name, text in _SENTENCES.items() if name in present]
     return others[:1] if "ran off" in present else found + others
 
@@ -223,3 +236,9 @@ def about_chains(accepted: Any, rhat: Any, num_draws: int) -> Findings:
         "stuck": (accepted.min() < STUCK_SHARE, accepted.argmin(), accepted.min()),
         "disagreement": (rhat.max() > limit, rhat.max(), rhat.argmax()),
     }
+
+
+def about_modes(chain_means: Any, chain_variances: Any) -> Findings:
+    """Both are (chain, coordinate)."""
+    with np.errstate(all="ignore"):
+        return {"modes": modes.locate(chain_means, chain_variances)}

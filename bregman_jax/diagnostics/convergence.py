@@ -1,86 +1,120 @@
 """Rank-normalised R-hat, effective sample sizes and Monte Carlo errors; see `bregman_jax.diagnostics`."""
 
+import functools
+import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.conversion import refuse_mask
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.trees import as_floats
 
-_BLOCK_NUMBERS = 2**21
+_BLOCK_NUMBERS = 2**17  # a block stays in the cache
+GOOD_RHAT = 1.01
+_MAX_THREADS = 8
+FEWEST_DRAWS = 4
 _USUAL_TIME = 4.0  # the autocorrelation time to allow for when there are no draws to measure it on
 
 # Below, arrays have shape (coordinate, chain, draw).
 
 
-def _for_each_coordinate(statistic: Callable[[np.ndarray], np.ndarray], draws: PyTree) -> PyTree:
-    def apply(leaf: np.ndarray) -> np.ndarray:
+def _is_judged(series: Any) -> Any:
+    return array_module(series).isfinite(series).all(axis=(1, 2)) & (series != series[:, :1, :1]).any(axis=(1, 2))
+
+
+def _for_each_coordinate(statistic: Callable[[Any], Any], draws: PyTree) -> PyTree:
+    def apply(leaf: Any) -> Any:
         refuse_mask(leaf, "draws")
-        leaf = np.asarray(leaf)
+        leaf = array_module(leaf).asarray(leaf)
         if leaf.ndim < 2:
             raise ValueError(
                 f"draws must have shape (chain, draw, ...); got {leaf.shape}. Use draws[None] for one chain."
             )
-        series = np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0)
-        values = np.full(len(series), np.nan)
-        width = max(1, _BLOCK_NUMBERS // max(1, leaf.shape[0] * leaf.shape[1]))
-        for first in range(0, len(series) if leaf.shape[1] >= 4 else 0, width):
-            block = np.ascontiguousarray(series[first : first + width], np.float64)
-            is_valid = np.isfinite(block).all(axis=(1, 2)) & (block != block[:, :1, :1]).any(axis=(1, 2))
-            if is_valid.any():
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    values[first : first + width][is_valid] = statistic(block[is_valid])
-        return values.reshape(leaf.shape[2:])
+        series = leaf.reshape(*leaf.shape[:2], math.prod(leaf.shape[2:])).transpose(2, 0, 1)
+        if leaf.shape[1] < FEWEST_DRAWS or not leaf.size:
+            return np.full(leaf.shape[2:], np.nan)
+        if not is_concrete(leaf):
+            return jnp.where(_is_judged(series), statistic(as_floats(series)), np.nan).reshape(leaf.shape[2:])
+
+        def of_block(block: np.ndarray) -> np.ndarray:
+            block = np.ascontiguousarray(block, np.float64)
+            with np.errstate(all="ignore"):
+                return np.where(_is_judged(block), statistic(block), np.nan)
+
+        blocks = np.array_split(series, min(len(series), math.ceil(leaf.size / _BLOCK_NUMBERS)))
+        with ThreadPoolExecutor(min(_MAX_THREADS, os.cpu_count() or 1)) as pool:
+            return np.concatenate(list((pool.map if len(blocks) > 1 else map)(of_block, blocks))).reshape(
+                leaf.shape[2:]
+            )
 
     if draws is None:
         raise ValueError("There are no draws: the run had keep_draws=False. Its streamed R-hat is result.rhat.")
     return jax.tree.map(apply, draws)
 
 
-def _split(series: np.ndarray) -> np.ndarray:
+def _split(series: Any) -> Any:
     half = series.shape[2] // 2
-    return np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+    return array_module(series).concatenate([series[..., :half], series[..., -half:]], axis=1)
 
 
-def _normal_scores(series: np.ndarray) -> np.ndarray:
+@functools.lru_cache(4)
+def _score_table(count: int) -> np.ndarray:
+    """Tied ranks are whole or half numbers, so one table serves every coordinate."""
     from scipy.special import ndtri
-    from scipy.stats import rankdata
 
-    count = series[0].size
-    # Tied ranks are whole or half numbers, so one table of scores serves every coordinate.
-    scores = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    ranks = rankdata(series.reshape(len(series), count), axis=1)
-    return scores[(2 * ranks - 2).astype(np.intp)].reshape(series.shape)
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
-def _variances(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_scores(series: Any) -> Any:
+    xp, rows = array_module(series), series.reshape(len(series), -1)
+    count, order = rows.shape[1], xp.argsort(rows, axis=1)
+    rising, places = xp.take_along_axis(rows, order, axis=1), np.arange(count, dtype=np.int32)[None]
+
+    def first_of_tie(values: Any) -> Any:
+        starts = xp.where(values != xp.roll(values, 1, axis=1), places, 0)
+        return np.maximum.accumulate(starts, axis=1) if xp is np else jax.lax.cummax(starts, axis=1)
+
+    scores = xp.asarray(_score_table(count), rows.dtype)
+    scores = scores[first_of_tie(rising) + (count - 1) - first_of_tie(rising[:, ::-1])[:, ::-1]]
+    if xp is jnp:
+        return jnp.put_along_axis(rows, order, scores, axis=1, inplace=False).reshape(series.shape)
+    np.put_along_axis(rising, order, scores, axis=1)
+    return rising.reshape(series.shape)
+
+
+def _variances(series: Any) -> tuple[Any, Any]:
     """The variance within chains, and the estimate of the target's variance that includes their disagreement."""
     length = series.shape[2]
     within = series.var(axis=2, ddof=1).mean(axis=1)
     return within, within * (length - 1) / length + series.mean(axis=2).var(axis=1, ddof=1)
 
 
-def _ess(series: np.ndarray) -> np.ndarray:
+def _ess(series: Any) -> Any:
     """Geyer's initial monotone sequence estimator, on split chains."""
-    from scipy import fft
+    from scipy.fft import next_fast_len
 
-    _, num_chains, length = series.shape
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(series - series.mean(axis=2, keepdims=True), padded)
-    autocovariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
+    xp, (_, num_chains, length) = array_module(series), series.shape
+    padded = next_fast_len(2 * length, real=True)
+    spectrum = xp.fft.rfft(series - series.mean(axis=2, keepdims=True), padded)
+    autocovariance = xp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), padded)[:, :length] / length
     within, total = _variances(series)
-    correlation = 1 - (within[:, None] - autocovariance) / total[:, None]
-    correlation[:, 0] = 1
+    correlation = xp.where(np.arange(length)[None] == 0, 1, 1 - (within[:, None] - autocovariance) / total[:, None])
     num_pairs = max((length - 1) // 2, 1)
     even = correlation[:, 0 : 2 * num_pairs : 2]
     pairs = even + correlation[:, 1 : 2 * num_pairs : 2]
-    last = np.minimum(np.cumprod(pairs > 0, axis=1).sum(axis=1), num_pairs - 1)[:, None]
-    summed = np.where(np.arange(num_pairs) < last, np.minimum.accumulate(pairs, axis=1), 0).sum(axis=1)
-    last_even, last_pair = (np.take_along_axis(values, last, axis=1)[:, 0] for values in (even, pairs))
-    time = 2 * summed - 1 + np.where((last_even > 0) | (last_pair >= 0), last_even, 0)
+    last = xp.minimum(xp.cumprod(pairs > 0, axis=1).sum(axis=1), num_pairs - 1)[:, None]
+    falling = np.minimum.accumulate(pairs, axis=1) if xp is np else jax.lax.cummin(pairs, axis=1)
+    summed = xp.where(np.arange(num_pairs)[None] < last, falling, 0).sum(axis=1)
+    last_even, last_pair = (xp.take_along_axis(values, last, axis=1)[:, 0] for values in (even, pairs))
+    time = 2 * summed - 1 + xp.where((last_even > 0) | (last_pair >= 0), last_even, 0)
     count = num_chains * length
-    return np.where(total > 0, count / np.maximum(time, 1 / np.log10(count)), np.nan)
+    return xp.where(total > 0, count / xp.maximum(time, 1 / math.log10(count)), np.nan)
 
 
 def rhat(draws: PyTree) -> PyTree:
@@ -96,7 +130,7 @@ def rhat(draws: PyTree) -> PyTree:
 
 
 def ess_bulk(draws: PyTree) -> PyTree:
-    """The effective sample size of the rank-normalised draws.
+    """The effective sample size of the rank-normalised draws. It also works under `jit`.
 
     >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
     >>> bool(3000 < bj.diagnostics.ess_bulk(draws) < 5000)
@@ -122,6 +156,13 @@ def mcse(draws: PyTree) -> PyTree:
     return _for_each_coordinate(lambda series: series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(_split(series))), draws)
 
 
+def ess_between_chains(rhat: Any, num_chains: int, num_draws: int) -> Any:
+    """A rough effective sample size from R-hat on whole chains: that of the chains' means."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = array_module(rhat).maximum(rhat**2 * (num_draws / max(num_draws - 1, 1)) - 1, 0)
+        return array_module(rhat).minimum(num_chains * (1 + 1 / between), num_chains * num_draws)
+
+
 def rhat_limit(num_chains: int, num_draws: int, draws: np.ndarray | None = None) -> float:
     """The R-hat above which chains of this number and length have not mixed; `draws` are one coordinate's.
 
@@ -136,5 +177,5 @@ def rhat_limit(num_chains: int, num_draws: int, draws: np.ndarray | None = None)
         with np.errstate(divide="ignore", invalid="ignore"):
             within = [_ess(values - values.mean(axis=2, keepdims=True))[0] for values in scores]
         time, length = np.nan_to_num(series.size / np.fmin(*within)), series.shape[2]
-    usual = 1.01**2 - 1
+    usual = GOOD_RHAT**2 - 1
     return float(np.sqrt(1 + usual + np.clip((2 * time - 1) / length, 0, usual * max(num_chains / 4 - 1, 0))))

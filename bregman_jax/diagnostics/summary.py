@@ -73,7 +73,7 @@ def mixing_concerns(table: Table, draws: PyTree, num_chains: int, num_draws: int
     found, rhat = [], columns["rhat"]
     series = [leaf.reshape(num_chains, num_draws, -1) for leaf in jax.tree.leaves(draws)]
     ends = np.cumsum([leaf.shape[2] for leaf in series])
-    suspects = np.flatnonzero(is_free & (rhat > 1.01))
+    suspects = np.flatnonzero(is_free & (rhat > convergence.GOOD_RHAT))
     for index in suspects[np.argsort(-rhat[suspects])]:
         leaf = int(np.searchsorted(ends, index, "right"))
         limit = convergence.rhat_limit(num_chains, num_draws, series[leaf][..., index - ends[leaf]] if series else None)

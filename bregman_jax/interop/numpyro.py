@@ -3,10 +3,8 @@
 import dataclasses
 import functools
 import importlib.util
-import itertools
 import math
 import warnings
-import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,8 +15,10 @@ import numpy as np
 from bregman_jax._core.dependence import may_depend_on
 from bregman_jax._core.inputs import is_concrete
 from bregman_jax._core.programs import Program
-from bregman_jax._core.tracing import NEEDS_VALUES, is_staging
+from bregman_jax.interop.levels import levels_of
 from bregman_jax.interop.numpyro_laplace import Laplace, as_kink, fixed_prior
+from bregman_jax.interop.numpyro_levels import frames, link_of
+from bregman_jax.interop.numpyro_priors import noise, rough_draw
 from bregman_jax.interop.numpyro_sites import Call, Sites
 from bregman_jax.interop.numpyro_supports import (
     check_mixture,
@@ -30,10 +30,8 @@ from bregman_jax.interop.numpyro_supports import (
 )
 from bregman_jax.interop.numpyro_transforms import Values, sites_behind, transformed
 from bregman_jax.penalties import L1, Penalty
-from bregman_jax.running.compilation import Programs
-from bregman_jax.targets.potential import ModelPotential
-
-_MAX_STARTS = 100
+from bregman_jax.running.starts import first_possible, outline_of_draw
+from bregman_jax.targets.model import Attempt, ModelPotential, Prior
 
 
 class Model(NamedTuple):
@@ -105,23 +103,21 @@ def _log_prob(site: dict[str, Any], is_validated: bool) -> jax.Array:
         return with_validation(site["fn"], is_validated).log_prob(jnp.asarray(site["value"]))
 
 
-class _Attempt(NamedTuple):
-    """A start, and what the model makes of it."""
+class _Notes(NamedTuple):
+    """What else an attempt at a start shows."""
 
-    start: Values
     discrete: Values
-    is_possible: Any
     has_bad_data: dict[str, Any]
     """For each observed site. NumPyro's validation knows about masks; an unlucky start can also set it off."""
 
 
-def _trace_near_middle(call: Call, phase: Any, radius: Any) -> Sites:
-    """The sites, with values within `radius` of 0 in NumPyro's unconstrained coordinates.
+def _checked_log_probs(trace: Sites) -> Values:
+    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    return {name: _log_prob(x, True) for name, x in sites.items() if x["is_observed"] or not fails_by_rounding(x["fn"])}
 
-    Multiples of the phase stand in for random numbers, which would take longer to compile than the model.
-    """
+
+def _attempt(call: Call, seed: jax.Array, widest: jax.Array, radius: jax.Array) -> Attempt:
     from numpyro import handlers
-    from numpyro.distributions import biject_to
 
     def value(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
@@ -129,52 +125,34 @@ def _trace_near_middle(call: Call, phase: Any, radius: Any) -> Sites:
         distribution = site["fn"]
         check_support(site["name"], distribution)
         shape = distribution.shape(site["kwargs"].get("sample_shape") or ())
-        offset = 1 + zlib.crc32(site["name"].encode()) % 97
         if distribution.support.is_discrete:
             options = jnp.asarray(distribution.enumerate_support(expand=False))
-            return jnp.broadcast_to(options[(offset * phase % 1 * len(options)).astype(int)], shape)
-        transform = biject_to(distribution.support)
-        shape = transform.inverse_shape(shape)
-        multiples = offset + np.arange(math.prod(shape), dtype=phase.dtype).reshape(shape)
-        return transform(radius * (2 * (multiples * phase % 1) - 1))
+            return jnp.broadcast_to(options[(noise(seed, site, (), radius.dtype) * len(options)).astype(int)], shape)
 
-    return call._replace(model=handlers.substitute(call.model, substitute_fn=value)).at({}).sites(None)
+        def deviates(shape: tuple[int, ...]) -> jax.Array:
+            return radius * math.sqrt(12) * (noise(seed, site, shape, radius.dtype) - 0.5)
 
+        return jnp.broadcast_to(rough_draw(distribution, shape, deviates, widest), shape).astype(radius.dtype)
 
-def _attempt(call: Call, phase: jax.Array, radius: jax.Array) -> _Attempt:
-    try:
-        trace = _trace_near_middle(call, phase, radius)
-    except NEEDS_VALUES:  # the model steers Python by its data
-        trace = jax.ensure_compile_time_eval()(_trace_near_middle)(call, phase, radius)
-    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
-    checked = {
-        name: _log_prob(site, True)
-        for name, site in sites.items()
-        if site["is_observed"] or not fails_by_rounding(site["fn"])
-    }
+    trace = call._replace(model=handlers.substitute(call.model, substitute_fn=value)).at({}).sites(None)
+    checked, start, discrete = _checked_log_probs(trace), _latent_values(trace, False), _latent_values(trace, True)
     has_bad_data = {
-        name: jnp.any(jnp.isneginf(checked[name]) & ~jnp.isneginf(_log_prob(site, False)))
-        for name, site in sites.items()
-        if site["is_observed"]
+        name: jnp.any(jnp.isneginf(each) & ~jnp.isneginf(_log_prob(trace[name], False)))
+        for name, each in checked.items()
+        if trace[name]["is_observed"]
     }
-    is_possible = jnp.all(jnp.asarray([jnp.isfinite(each).all() for each in checked.values()]))
-    return _Attempt(_latent_values(trace, False), _latent_values(trace, True), is_possible, has_bad_data)
+    total = jnp.asarray(sum(each.sum() for each in checked.values()) + 0 * sum(x.sum() for x in start.values()))
+    # One choice of the discrete sites says little about their sum.
+    score = jnp.where(jnp.isfinite(total), 0 if discrete else total, -np.inf).astype(radius.dtype)
+    return Attempt(start, score, _Notes(discrete, has_bad_data))
 
 
-def _first_possible(call: Call) -> _Attempt:
-    """Or the first of all, if none is. One small program is compiled."""
-    attempt: Any = functools.partial(_attempt, call)
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    attempt = jax.jit(attempt) if is_staging() else Programs(attempt, is_brief=True)[jax.default_backend()]
-    phases = np.random.default_rng(0).uniform(size=_MAX_STARTS).astype(dtype)
-    with jax.debug_nans(False), jax.debug_infs(False):
-        first = attempt(phases[0], dtype.type(0.5))
-        if not is_concrete(first):
-            return first
-        first = jax.device_get(first)
-        others = (attempt(phase, dtype.type(2)) for phase in phases[1:])
-        found = next((each for each in itertools.chain([first], others) if each.is_possible), first)
-    return first._replace(start=jax.device_get(found.start))
+class _Prior(Prior):
+    def impossible_sites(self, position: Values) -> list[str]:
+        if (source := self.draw.recording.source) is None or self.draw.recording.output.notes.discrete:
+            return []
+        log_probs = _checked_log_probs(source.args[0].at(position).sites())
+        return [name for name, each in log_probs.items() if not np.isfinite(each).all()]
 
 
 def _latent_values(trace: Sites, is_discrete: bool) -> Values:
@@ -193,14 +171,17 @@ class _Survey:
     priors: dict[str, L1] = dataclasses.field(default_factory=dict)
     outers: dict[str, Penalty] = dataclasses.field(default_factory=dict)
     """For each other Laplace site, the penalty on its residuals."""
+    links: dict[str, str] = dataclasses.field(default_factory=dict)
+    """For the sites whose frame depends on others."""
     log_marginal: Any = None
     has_deterministic: bool = False
 
-    def note(self, trace: Sites, attempt: _Attempt) -> None:
+    def note(self, trace: Sites, attempt: Attempt) -> None:
         self.has_deterministic = any(site["type"] == "deterministic" for site in trace.values())
-        self.log_marginal = _enumerating(trace, attempt.discrete) if attempt.discrete else None
+        self.log_marginal = _enumerating(trace, attempt.notes.discrete) if attempt.notes.discrete else None
         for name, site in ((name, site) for name, site in trace.items() if site["type"] == "sample"):
-            has_fixed_support, has_bad_data = is_concrete(supports_within(site["fn"])), attempt.has_bad_data.get(name)
+            has_fixed_support = is_concrete(supports_within(site["fn"]))
+            has_bad_data = attempt.notes.has_bad_data.get(name)
             if has_fixed_support and is_concrete(site["value"], has_bad_data) and has_bad_data:
                 raise ValueError(
                     f"The data of site {name!r} contain NaN or lie outside its support, {site['fn'].support}."
@@ -208,15 +189,16 @@ class _Survey:
             if name in attempt.start:
                 check_mixture(name, site["fn"])
                 self.moving |= set() if has_fixed_support else {name}
+                self.links |= {name: link} if not attempt.notes.discrete and (link := link_of(site)) else {}
                 self.constraints |= native_constraint(name, trace, has_fixed_support)
             if name in attempt.start and (prior := fixed_prior(site)) is not None:
                 self.priors[name] = prior
-            elif not attempt.discrete and (laplace := Laplace.of(site)):
+            elif not attempt.notes.discrete and (laplace := Laplace.of(site)):
                 self.outers[name] = laplace.outer()
 
 
-def _survey(call: Call, attempt: _Attempt) -> _Survey:
-    survey, values, has_loop = _Survey(), attempt.start | attempt.discrete, list[str]()
+def _survey(call: Call, attempt: Attempt) -> _Survey:
+    survey, values, has_loop = _Survey(), attempt.start | attempt.notes.discrete, list[str]()
 
     def note(values: Values, is_abstract: bool) -> None:
         trace = call.at(values).sites(None)
@@ -248,12 +230,16 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     The density is in the model's own, constrained coordinates, with its discrete sites summed out. Supports become
     constraints, and the kinks of Laplace and asymmetric Laplace sites move from the potential into the penalty. The
     model gets its arguments untouched, and is read now: call this again after changing anything that it uses.
+
+    Given this `initial_position` unchanged, `sample` and `warmup` start their chains from the prior instead.
     """
     if not importlib.util.find_spec("numpyro"):
         raise ImportError("from_numpyro needs NumPyro: pip install 'bregman-jax[numpyro]'.")
     call = Call(model, args, kwargs)
-    attempt = _first_possible(call)
-    start, discrete = attempt.start, attempt.discrete
+    inputs = outline_of_draw(jax.dtypes.canonicalize_dtype(float))
+    draw = Program(functools.partial(_attempt, call), *inputs, name=None, is_differentiated=False)
+    attempt = first_possible(draw)
+    start, discrete = attempt.start, attempt.notes.discrete
     if not any(value.size for value in start.values()):
         raise ValueError("The model has no latent sample sites that are continuous.")
     survey = _survey(call, attempt)
@@ -263,6 +249,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     derived = None
     if survey.has_deterministic:
         derived = Program(functools.partial(_deterministic, call, discrete), start, is_differentiated=False)
+    levels = levels_of(functools.partial(frames, call, survey.links), survey.links, start) if survey.links else None
     penalty = _supports(call, survey, start, start | discrete)
     penalty |= {name: prior + penalty[name] for name, prior in survey.priors.items()}
-    return Model(ModelPotential(energy, derived, dict(kinks)), penalty | kinks, jax.device_put(start))
+    potential = ModelPotential(energy, derived, dict(kinks), _Prior(draw, start), levels)
+    return Model(potential, penalty | kinks, jax.device_put(start))

@@ -15,7 +15,7 @@ from bregman_jax._core.trees import outline
 from bregman_jax.kernels.noise import NO_KEY
 from bregman_jax.kernels.start import raise_start_problem
 from bregman_jax.targets.layout import unraveled
-from bregman_jax.targets.potential import ModelPotential
+from bregman_jax.targets.model import ModelPotential
 
 KEEP: Any = type("Keep", (), {"__repr__": lambda _: "KEEP"})()
 """The default of an argument for which `None` has a meaning."""
@@ -37,7 +37,7 @@ class Kernel(Module):
         position = as_position(position, discrete=self.discrete)
         kernel = self.current(position)
         state, problem = _start(kernel, NO_KEY if rng_key is None else rng_key, kernel.packed(position), None)
-        raise_start_problem(problem)
+        raise_start_problem(problem, state, kernel.model)
         return public(state)
 
     def step(self, rng_key: jax.Array, state: Any) -> tuple[Any, Any]:
@@ -56,7 +56,7 @@ class Kernel(Module):
         position = as_position(state.position, discrete=self.discrete)
         kernel = self.current(position)
         state, problem = kernel.restarted(NO_KEY, state._replace(position=kernel.packed(position), cached_at=None))
-        raise_start_problem(problem)
+        raise_start_problem(problem, state, kernel.model)
         return public(state)
 
     def with_target(self, *, potential_fn: Any = KEEP, penalty: PyTree = KEEP) -> Self:

@@ -20,7 +20,8 @@ from bregman_jax.prox.bregman_prox import BregmanProx, check_prox, prox_with_pen
 from bregman_jax.targets.envelope import Envelope
 from bregman_jax.targets.geometry import Geometry
 from bregman_jax.targets.layout import Raveled
-from bregman_jax.targets.potential import ModelPotential, Potential
+from bregman_jax.targets.model import ModelPotential
+from bregman_jax.targets.potential import Potential
 from bregman_jax.targets.start_checks import check_parts
 from bregman_jax.targets.target import Target
 
@@ -94,6 +95,11 @@ def with_energy(target: Target, state: MetropolisState) -> MetropolisState:
     return state._replace(penalty=penalty, log_det=log_det)
 
 
+def dual_potential(state: MetropolisState) -> jax.Array:
+    """V."""
+    return state.potential + state.penalty + state.log_det
+
+
 def energy_error(current: Endpoint, proposed: Endpoint) -> tuple[jax.Array, jax.Array]:
     """The rise in energy, and whether the proposal merely ended outside a constraint, where that is infinite."""
     old, new, extra = current.state, proposed.state, proposed.extra_energy - current.extra_energy
@@ -111,7 +117,7 @@ def report(end: Endpoint, effort: Effort, acceptance_rate: Any, is_accepted: Any
         is_accepted,
         is_divergent,
         -state.potential - state.penalty,
-        state.potential + state.penalty + state.log_det + end.extra_energy,
+        dual_potential(state) + end.extra_energy,
         *(jnp.asarray(number, np.int32) for number in effort[:3]),
     )
 

@@ -61,6 +61,12 @@ def chain_words(words: Any, num_chains: int) -> Any:
     return xp.stack(_threefry(key, np.uint32(_CHAIN_STREAM), np.arange(num_chains, dtype=np.uint32)), axis=1)
 
 
+def start_seeds(words: Any, index: Any, num_chains: int) -> Any:
+    """A word for each chain's attempt at a start. No step's noise comes from it."""
+    xp, keys = array_module(words, index), chain_words(words, num_chains).T
+    return _threefry(keys, np.uint32(_CHAIN_STREAM), xp.full(num_chains, index).astype(np.uint32))[0]
+
+
 def step_key(words: jax.Array, step_index: Any) -> jax.Array:
     """The key that a chain uses for one step."""
     return as_key(threefry(words, np.uint32(_STEP_STREAM), step_index.astype(np.uint32)))

@@ -1,5 +1,6 @@
 """Why a chain cannot start at a position."""
 
+import contextlib
 import enum
 from typing import Any
 
@@ -8,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import is_concrete
+from bregman_jax._core.trees import leaf_names
+from bregman_jax.targets.layout import Raveled, unraveled
+
+_MAX_NAMES = 5
 
 
 class StartProblem(enum.IntEnum):
@@ -64,7 +69,27 @@ def explain_start_problem(codes: Any) -> str | None:
     return f"{subject} start at this position: {_EXPLANATIONS[StartProblem(codes.flat[chain])]}"
 
 
-def raise_start_problem(codes: Any) -> None:
-    """Raise that reason, unless the codes are traced."""
+def _culprits(state: Any, model: Any) -> str:
+    """The sites or entries at fault in one chain's state, if they can be told."""
+    position = unraveled(state.position)
+    with contextlib.suppress(Exception):  # the error that is being explained matters more
+        if model is not None and model.prior is not None and (sites := model.prior.impossible_sites(position)):
+            return f" The density of site {', '.join(map(repr, sites[:_MAX_NAMES]))} is zero or NaN there."
+    trees = {"position": position}
+    if isinstance(state.position, Raveled) and hasattr(state, "potential_grad"):
+        trees["gradient"] = state.position.at(state.potential_grad).moving
+    for what, tree in trees.items():
+        leaves = zip(leaf_names(tree), jax.tree.leaves(tree), strict=True)
+        names = [name for name, leaf in leaves if not np.isfinite(leaf).all()]
+        if names and isinstance(tree, dict):
+            return f" The {what} is not finite in {', '.join(map(repr, names[:_MAX_NAMES]))}."
+    return ""
+
+
+def raise_start_problem(codes: Any, state: Any = None, model: Any = None) -> None:
+    """Raise that reason, unless the codes are traced. `state` has the axes of the codes."""
     if is_concrete(codes) and (reason := explain_start_problem(codes)):
+        if state is not None and is_concrete(state):
+            chain = (np.flatnonzero(codes)[0],) if np.ndim(codes) else ()
+            reason += _culprits(jax.tree.map(lambda leaf: np.asarray(leaf)[chain], state), model)
         raise ValueError(reason)

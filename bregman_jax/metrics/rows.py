@@ -60,4 +60,4 @@ def spread_of(rows: Any, unit: Any) -> Any:
 
 def pooled(rows: Any) -> Any:
     """Rows of (iteration, chain, ...), chain after chain, so that the two halves are nearly independent."""
-    return rows.swapaxes(0, 1).reshape(-1, rows.shape[2])
+    return rows.swapaxes(0, 1).reshape(rows.shape[0] * rows.shape[1], rows.shape[2])

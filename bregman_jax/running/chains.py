@@ -97,7 +97,7 @@ class Chains:
         place = self.placement
         found = self._start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh)
         (state, problems), self._has_hints = place.gather(found[:2]), dual_hints is not None
-        raise_start_problem(problems)
+        raise_start_problem(problems, state, kernel.model)
         # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
         self._carry = self._carry._replace(
             state=place.split(state if previous is None else kernel.inherit(state, previous))

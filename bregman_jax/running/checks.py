@@ -29,6 +29,7 @@ def about_warmup(tuning: Tuning) -> Findings:
     return {
         "ran off": (tuning.has_run_off, tuning.reach),
         "unsettled": (is_unsettled,),
+        "noisy": (tuning.pace.roughness.is_noisy,),
         "cut short": (tuning.is_cut_short & ~is_unsettled, np.int32(MAX_STEPS[-1])),
     }
 

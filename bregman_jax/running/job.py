@@ -1,6 +1,7 @@
 """A call on the host: the run is cut into chunks, between which the host reports, saves and heeds Ctrl-C."""
 
 import dataclasses
+import math
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import dtype_of
+from bregman_jax._core.trees import coordinate_names, dtype_of
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.adaptation.design import Design
 from bregman_jax.adaptation.schedule import FINISHED, TRIAL, Progress, Schedule
@@ -21,10 +22,12 @@ from bregman_jax.checkpoints.identity import first_changed_probe, probe
 from bregman_jax.checkpoints.names import pack, unpack
 from bregman_jax.diagnostics.concerns import sentences
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.running import stopping
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
 from bregman_jax.running.compilation import Programs, compile_ahead, make_room_for_code
 from bregman_jax.running.devices import Placement
+from bregman_jax.running.forecast import Forecast, Outlook
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.loop import Carry, Learning
 from bregman_jax.running.options import Options, Start
@@ -85,6 +88,8 @@ class Job:
         self._kept: PyTree = None
         self._num_saved_draws = 0
         self._steps_per_chunk = 1
+        self._goal = options.num_draws if options.target_ess is None else min(options.num_draws, stopping.FEWEST_DRAWS)
+        self._verdict: stopping.Verdict | None = None
 
     def _use(self, source: Kernel | Warming) -> None:
         if isinstance(source, Warming):
@@ -133,7 +138,26 @@ class Job:
         return self._warmup_from + end - self._chains.next_step
 
     def _steps_left(self) -> int:
-        return self._warmup_left() + self._options.num_draws * self._options.thin - self._steps_sampled
+        return self._warmup_left() + self._goal * self._options.thin - self._steps_sampled
+
+    def _judge_if_due(self) -> None:
+        """With `target_ess`, a run that has reached its goal sets the next one."""
+        options = self._options
+        if options.target_ess is not None and self._steps_left() == 0:
+            running = None if options.keep_draws else self._chains.carry().moments["position"]
+            draws = self._kept_so_far()["position"] if options.keep_draws else None
+            self._verdict, self._goal = stopping.judge(
+                draws, running, self._goal, options.target_ess, options.num_draws
+            )
+
+    def _outlook(self) -> Outlook:
+        kernel, verdict, steps_left = self._kernel, self._verdict, self._steps_left()
+        path = kernel.steps_per_draw if isinstance(kernel, TunedHMC) else None
+        if verdict is None:
+            return Outlook(steps_left, self._goal, path, None)
+        num_draws = int(min(self._options.num_draws, verdict.num_draws * verdict.shortfall))
+        slowest = coordinate_names(self._position)[verdict.coordinate], verdict.ess / verdict.num_draws
+        return Outlook(steps_left + (num_draws - self._goal) * self._options.thin, num_draws, path, slowest)
 
     def execute(self) -> Result:
         options, placement = self._options, self._chains.placement
@@ -142,15 +166,20 @@ class Job:
             placement.agree(0)  # all hosts have read the folder before one writes to it
             self._checkpoint.claim()
         self._end_warmup_if_due()
+        self._judge_if_due()
         last_save = time.monotonic()
         bar = ProgressBar(placement.is_leader and options.progress, options.began, placement.num_chains)
+        forecast = Forecast(placement.num_chains, options.target_ess is not None)
         with bar, DeferredInterrupt() as interrupt:
             bar.update(0, self._steps_left())
             while self._steps_left() > 0:
                 began, first_step = time.monotonic(), self._chains.next_step
                 self._run_one_chunk()
                 num_steps, now = self._chains.next_step - first_step, time.monotonic()
+                self._judge_if_due()
                 bar.update(num_steps, self._steps_left())
+                if placement.is_leader:
+                    forecast.update(num_steps, now - began, self._outlook)
                 affordable = min(_CHUNK_SECONDS * num_steps / max(now - began, 1e-9), 16 * self._steps_per_chunk, 2**24)
                 self._steps_per_chunk, must_stop, is_due = placement.agree(
                     max(1, int(affordable)), interrupt.is_requested, now - last_save >= options.checkpoint_interval
@@ -177,7 +206,7 @@ class Job:
         if budget < to_next_draw:
             chains.advance(self._kernel, 1, budget)
             return
-        num_blocks = min(budget // options.thin, chains.capacity, options.num_draws - first_draw)
+        num_blocks = min(budget // options.thin, chains.capacity, self._goal - first_draw)
         num_blocks = num_blocks if to_next_draw == options.thin else 1
         draws = chains.advance(self._kernel, num_blocks, to_next_draw, first_draw=first_draw)
         if options.keep_draws:
@@ -211,12 +240,17 @@ class Job:
             if self._kernel.can_reject:
                 self._chains.forget_statuses()
 
+    def _kept_so_far(self) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
+
     def _keep(self, first_draw: int, draws: PyTree) -> None:
         def allocate(leaf: np.ndarray) -> np.ndarray:
-            return np.empty((len(leaf), self._options.num_draws, *leaf.shape[2:]), leaf.dtype)
+            room = np.empty((len(leaf), self._goal, *leaf.shape[2:]), leaf.dtype)
+            room[:, :first_draw] = leaf[:, :first_draw]
+            return room
 
-        if self._kept is None:
-            self._kept = jax.tree.map(allocate, draws)
+        if self._kept is None or jax.tree.leaves(self._kept)[0].shape[1] < self._goal:
+            self._kept = jax.tree.map(allocate, self._kept or draws)
         for kept, new in zip(jax.tree.leaves(self._kept), jax.tree.leaves(draws), strict=True):
             kept[:, first_draw : first_draw + new.shape[1]] = new
 
@@ -229,7 +263,7 @@ class Job:
         carry, warming = self._chains.carry(), self._warming
         arrays = snapshot.pack_chains(*carry) | self._probes(carry.state.position)
         progress: dict[str, Any] = {"next_step": self._chains.next_step, "num_draws": self._num_draws}
-        progress["warmup_from"] = self._warmup_from
+        progress |= {"warmup_from": self._warmup_from, "target_ess": self._options.target_ess, "goal": self._goal}
         if self._sampling_from is not None:
             progress["sampling_from"] = self._sampling_from
         if warming is not None:
@@ -257,6 +291,10 @@ class Job:
             return
         if progress["num_draws"] > self._options.num_draws:
             checkpoint.refuse_if(f"num_draws (it already holds {progress['num_draws']}; ask for at least as many)")
+        if self._options.target_ess is not None:
+            goal = progress["goal"] if progress.get("target_ess") == self._options.target_ess else self._goal
+            begun = progress["next_step"] - progress.get("sampling_from", progress["next_step"])
+            self._goal = min(max(goal, math.ceil(begun / self._options.thin)), self._options.num_draws)
         arrays, restarts, warming = checkpoint.snapshot(), progress.get("restarts"), self._warming
         if warming is not None and not restarts:
             design, tuning = snapshot.unpack_tuning(arrays, warming.design, warming.tuning)
@@ -285,8 +323,10 @@ class Job:
             first_draw += jax.tree.leaves(draws)[0].shape[1]
 
     def _result(self) -> Result:
-        kept, carry = jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept), self._chains.carry()
+        kept, carry = self._kept_so_far(), self._chains.carry()
         findings = {} if self._warming is None else about_warmup(self._warming.tuning)
+        if self._verdict is not None and self._options.target_ess is not None:
+            findings |= self._verdict.findings(self._options.target_ess)
         counts = self._chains.next_step, self._num_draws, self._options.thin, self._options.quantiles
         limits = self._chains.limits(self._kernel, carry.state) if self._num_draws else None
         result = assemble_result(self._kernel, carry, limits, *counts, kept, findings)

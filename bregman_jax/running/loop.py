@@ -14,6 +14,7 @@ from bregman_jax._core.trees import dtype_of, select, shapes_of_one_chain, total
 from bregman_jax.adaptation import warmup, window
 from bregman_jax.adaptation.tuning import Pace
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.metropolis import dual_potential
 from bregman_jax.kernels.noise import step_key
 from bregman_jax.kernels.status import Status
 from bregman_jax.running.moments import add_to_moments, empty_moments
@@ -159,7 +160,8 @@ def advance(
             # Recording always is cheaper than a conditional, which would copy the ring.
             pace = learning.pace
             ring = window.record(learning.ring, jnp.where(is_tuning, iteration, 0), kernel.core, state, info)
-            pace = cond(is_tuning, lambda: warmup.observe(pace, info, mean_over_chains), pace)
+            drop = dual_potential(carry.state) - dual_potential(state)
+            pace = cond(is_tuning, lambda: warmup.observe(pace, info, drop, mean_over_chains), pace)
             learning = Learning(pace, ring)
         values = {"position": state.position, "info": info}
         if statistics is not None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
-from bregman_jax._core.trees import as_floats
+from bregman_jax._core.trees import dtype_of, shaped_like
 
 _BLOCK_DRAWS = 256
 
@@ -60,18 +60,29 @@ def add_to_moments(moments: PyTree, values: PyTree, count: jax.Array) -> PyTree:
     return jax.tree.map(lambda m, value: m.add(jnp.asarray(value), count), moments, values, is_leaf=_is_running)
 
 
-def _pool(chain_means: Any, chain_variances: Any, count: int, dtype: Any) -> Moments:
-    xp, chains = array_module(chain_means), len(chain_means)
-    within, between = chain_variances.mean(axis=0), chain_means.var(axis=0)
-    rhat = xp.sqrt((count - 1) / count * (1 + between * (chains / (chains - 1) if chains > 1 else np.nan) / within))
-    return Moments(*(xp.asarray(value, dtype) for value in (chain_means.mean(axis=0), within + between, rhat)))
+class ChainMoments(NamedTuple):
+    """Each chain's mean and variance, as pytrees with a leading chain axis; on the host, in float64."""
+
+    means: PyTree
+    variances: PyTree
+
+    def pooled(self, count: int, like: PyTree) -> Moments:
+        """Over chains of this many draws, in the floating dtype of `like`."""
+
+        def pool(means: Any, variances: Any) -> Moments:
+            xp, chains = array_module(means), len(means)
+            within, between = variances.mean(axis=0), means.var(axis=0)
+            ratio = between * (chains / (chains - 1) if chains > 1 else np.nan) / within
+            values = means.mean(axis=0), within + between, xp.sqrt((count - 1) / count * (1 + ratio))
+            return Moments(*(xp.asarray(value, dtype_of(like)) for value in values))
+
+        with np.errstate(all="ignore"):
+            return _by_field(Moments, map(pool, *map(jax.tree.leaves, self)), self.means)
 
 
-def _by_field(summarize: Any, tree: PyTree) -> Moments:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=_is_running)
-    with np.errstate(all="ignore"):
-        summaries = [summarize(leaf) for leaf in leaves]
-    return Moments(*(jax.tree.unflatten(structure, [summary[index] for summary in summaries]) for index in range(3)))
+def _by_field(kind: Any, rows: Any, like: PyTree) -> Any:
+    rows = list(rows)
+    return kind(*(shaped_like(like, (row[index] for row in rows)) for index in range(len(kind._fields))))
 
 
 def chain_means(moments: PyTree) -> PyTree:
@@ -85,31 +96,45 @@ def chain_moments(moments: PyTree, count: jax.Array) -> tuple[PyTree, PyTree]:
     return chain_means(moments), variances
 
 
+def finished(moments: PyTree, count: int) -> ChainMoments:
+    """The same with the digits that the compensation holds."""
+
+    def summarize(running: RunningMoments) -> tuple[Any, Any]:
+        mean, mean_error, squares, squares_error = (np.asarray(x, np.float64) if is_concrete(x) else x for x in running)
+        return mean - mean_error, (squares - squares_error) / count
+
+    with np.errstate(all="ignore"):
+        return _by_field(ChainMoments, map(summarize, jax.tree.leaves(moments, _is_running)), chain_means(moments))
+
+
 def finish_moments(moments: PyTree, count: int) -> Moments:
     """Pool the chains' running moments."""
-
-    def summarize(running: RunningMoments) -> Moments:
-        mean, mean_error, squares, squares_error = (np.asarray(x, np.float64) if is_concrete(x) else x for x in running)
-        return _pool(mean - mean_error, (squares - squares_error) / count, count, running.mean.dtype)
-
-    return _by_field(summarize, moments)
+    return finished(moments, count).pooled(count, chain_means(moments))
 
 
-def moments_of_draws(draws: PyTree) -> Moments:
-    """The same from arrays of shape (chain, draw, ...). The host takes one chain at a time, to spare memory."""
+def of_each_chain(draws: PyTree) -> ChainMoments:
+    """From arrays of shape (chain, draw, ...). The host takes one chain at a time, to spare memory."""
 
-    def summarize(leaf: np.ndarray) -> Moments:
-        count = leaf.shape[1]
-        if not is_concrete(leaf):
-            deviations = leaf - leaf[:, count // 2, None]
-            return _pool(leaf[:, count // 2] + deviations.mean(axis=1), deviations.var(axis=1), count, leaf.dtype)
-        sums = np.zeros((2, len(leaf), *leaf.shape[2:]))
+    def summarize(leaf: Any) -> tuple[Any, Any]:
+        count, leaf = leaf.shape[1], leaf if leaf.dtype.kind == "f" else leaf.astype(dtype_of(draws))
         # Short blocks, measured from a draw of the same chain, lose nothing in float32.
         origins = leaf[:, count // 2]
+        if not is_concrete(leaf):
+            deviations = leaf - origins[:, None]
+            unit = jnp.maximum(jnp.abs(deviations).max(axis=1), 1)
+            return origins + deviations.mean(axis=1), (deviations / unit[:, None]).var(axis=1) * unit * unit
+        sums = np.zeros((2, len(leaf), *leaf.shape[2:]))
         for chain, first in itertools.product(range(len(leaf)), range(0, count, _BLOCK_DRAWS)):
             block = leaf[chain, first : first + _BLOCK_DRAWS] - origins[chain]
             sums[:, chain] += np.einsum("i...->...", block), np.einsum("i...,i...->...", block, block)
+        if leaf.dtype != np.float64 and np.isinf(sums).any():  # squares beyond the dtype's range
+            return summarize(leaf.astype(np.float64))
         offsets, squares = sums / count
-        return _pool(origins + offsets, np.maximum(squares - offsets**2, 0), count, leaf.dtype)
+        return origins + offsets, np.maximum(squares - offsets**2, 0)
 
-    return _by_field(summarize, as_floats(draws))
+    with np.errstate(all="ignore"):
+        return _by_field(ChainMoments, map(summarize, jax.tree.leaves(draws)), draws)
+
+
+def moments_of_draws(draws: PyTree) -> Moments:
+    return of_each_chain(draws).pooled(jax.tree.leaves(draws)[0].shape[1], draws)

@@ -17,13 +17,16 @@ from bregman_jax._core.trees import num_bytes, shapes_of_one_chain, total_size
 from bregman_jax.checkpoints.identity import STREAMS_QUANTILES
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import key_words
+from bregman_jax.running import stopping
 from bregman_jax.running.devices import choose_devices
 from bregman_jax.running.loop import NEVER
 from bregman_jax.running.quantiles import NUM_BINS, as_levels
 from bregman_jax.targets.layout import unraveled
 
 _INFO_BYTES = 32  # of a tuned kernel
+_USUAL_DRAWS = 1000
 _USABLE_SHARE = 0.8
+_CAP_SHARE = 0.2  # growing and judging the draws takes copies
 _HISTOGRAM_COPIES = 8  # while the bins are laid afresh
 
 
@@ -53,6 +56,8 @@ class Options(NamedTuple):
 
     words: Any
     num_draws: int
+    """With `target_ess`, the cap."""
+    target_ess: float | None
     num_warmup: int
     thin: int
     keep_draws: bool
@@ -154,6 +159,13 @@ def as_folder(checkpoint: Any) -> Path:
     return Path(checkpoint).expanduser().resolve()
 
 
+def _default_cap(options: Options, start: Start, info_bytes: int) -> int:
+    wanted = stopping.SLOWEST_MIXING * (options.target_ess or 0) / start.num_chains
+    room = _CAP_SHARE * memory_bytes() / (num_bytes(start.positions) + info_bytes * start.num_chains)
+    most = min(room if options.keep_draws else np.inf, NEVER // (2 * options.thin))
+    return int(max(min(max(wanted, _USUAL_DRAWS), most), stopping.FEWEST_DRAWS))
+
+
 def _check_memory(options: Options, start: Start, info_bytes: int) -> None:
     """Each array where it will live: a call on the host keeps its draws there, and all else is on the devices."""
     devices = choose_devices(None if options.is_traced else options.devices, start.num_chains)
@@ -178,8 +190,10 @@ def resolve_options(
     start: Start,
     subjects: PyTree,
     *,
-    num_draws: int,
+    num_draws: int | None,
     num_warmup: int,
+    reader: Reader | None = None,
+    target_ess: Any = None,
     thin: int = 1,
     keep_draws: bool = True,
     statistics: Callable[[PyTree], PyTree] | Mapping[str, Callable[[PyTree], PyTree]] | None = None,
@@ -191,18 +205,22 @@ def resolve_options(
 ) -> Options:
     """Check the options, and refuse a run that cannot finish. `subjects` are the kernel or the target."""
     words, statistics = _on_host(key_words(key)), _as_statistics(statistics)
-    reader, position, began = Reader(), shapes_of_one_chain(start.positions), time.monotonic()
+    reader, position, began = reader or Reader(), shapes_of_one_chain(start.positions), time.monotonic()
     with jax.disable_jit(False):
         subjects.read(reader, position)
         if statistics is not None:
             reader(statistics, position)
     traced = is_staging() or not is_concrete(words, start, subjects, statistics, reader.constants())
-    for name, is_given in (("progress=True", progress), ("checkpoint=", checkpoint is not None)):
+    of_host = {"progress=True": progress, "checkpoint=": checkpoint is not None, "target_ess=": target_ess is not None}
+    for name, is_given in of_host.items():
         if traced and is_given:
             raise ValueError(f"{name} needs the host, so it cannot be used under jit, vmap or another transformation.")
+    if target_ess is not None:
+        target_ess = float(as_parameter(target_ess, "target_ess", sign="positive", ndim=0))
     options = Options(
         words,
-        num_draws,
+        _USUAL_DRAWS if num_draws is None else num_draws,
+        target_ess,
         as_count(num_warmup, "num_warmup", minimum=0),
         as_count(thin, "thin"),
         bool(keep_draws),
@@ -221,9 +239,16 @@ def resolve_options(
         if isinstance(subjects, Kernel)
         else _INFO_BYTES
     )
+    if target_ess is not None and not options.keep_draws and start.num_chains < stopping.FEWEST_STREAMED_CHAINS:
+        raise ValueError(
+            f"With keep_draws=False, target_ess can only compare the chains' means, and needs at least "
+            f"{stopping.FEWEST_STREAMED_CHAINS} chains; got {start.num_chains}."
+        )
+    if target_ess is not None and num_draws is None:
+        options = options._replace(num_draws=_default_cap(options, start, info_bytes))
     _check_memory(options, start, info_bytes)
     first_step = int(start.first_step) if is_concrete(start.first_step) else 0
-    if first_step + options.num_warmup + num_draws * options.thin >= NEVER:
+    if first_step + options.num_warmup + options.num_draws * options.thin >= NEVER:
         raise ValueError(
             f"A chain can take at most {NEVER:,} steps. Lower num_draws or thin, or continue with a new key from "
             "initial_positions=state.position."

@@ -8,8 +8,8 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import coordinate_names, leaf_names, shaped_like, split_like
-from bregman_jax.diagnostics import arviz, concerns, summary
+from bregman_jax._core.trees import coordinate_names, flatten_chains, leaf_names, shaped_like, split_like
+from bregman_jax.diagnostics import arviz, concerns, convergence, summary
 from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel, public
 from bregman_jax.kernels.hamiltonian.unadjusted import UnadjustedInfo
@@ -19,7 +19,7 @@ from bregman_jax.kernels.status import Status
 from bregman_jax.running import checks
 from bregman_jax.running.derived import derived_draws
 from bregman_jax.running.loop import Carry
-from bregman_jax.running.moments import Moments, chain_means, finish_moments, moments_of_draws
+from bregman_jax.running.moments import Moments, chain_means, finish_moments, finished, moments_of_draws, of_each_chain
 from bregman_jax.running.quantiles import quantiles_of_draws, quantiles_of_histogram
 from bregman_jax.targets.layout import unraveled
 
@@ -84,6 +84,18 @@ class Result(Module):
         if not np.shape(self.is_healthy):
             return tuple(concerns.sentences(self.findings, self.state.position))
         return tuple(f"Member {label}{text}" for label, member in self._members().items() for text in member.concerns)
+
+    @property
+    def ess(self) -> PyTree:
+        """Each coordinate's bulk effective sample size, also under tracing and for a batch. It is computed when read.
+
+        Without stored draws it is a rougher estimate, from how far the chains' means differ.
+        """
+        batch, num_chains = np.shape(self.is_healthy), self.state.count.shape[-1]
+        if self.draws is None:
+            return jax.tree.map(lambda x: convergence.ess_between_chains(x, num_chains, self.num_draws), self.rhat)
+        axes = tuple(range(len(batch))), tuple(range(2, 2 + len(batch)))
+        return convergence.ess_bulk(jax.tree.map(lambda x: array_module(x).moveaxis(x, *axes), self.draws))
 
     def _table(self) -> tuple[summary.Table, list[str]]:
         draws, moments = self.draws, (self.mean, self.variance, self.rhat)
@@ -180,12 +192,13 @@ def assemble_result(
     findings: Findings,
 ) -> Result:
     """Build the result from a carry and the kept positions and infos, if any; on the host or traced."""
-    draws, info, moments, statistics = None, None, Moments(None, None, None), None
+    draws, info, by_chain, statistics = None, None, None, None
     if kept is not None:
-        draws, info, moments = kept["position"], kept["info"], moments_of_draws(kept["position"])
+        draws, info, by_chain = kept["position"], kept["info"], of_each_chain(kept["position"])
     elif num_draws:
-        info, moments = chain_means(carry.moments["info"]), finish_moments(carry.moments["position"], num_draws)
+        info, by_chain = chain_means(carry.moments["info"]), finished(carry.moments["position"], num_draws)
         info = info._replace(status=None) if "status" in getattr(info, "_fields", ()) else info
+    moments = Moments(None, None, None) if by_chain is None else by_chain.pooled(num_draws, carry.state.position)
     if num_draws and "statistics" in carry.moments:
         statistics = finish_moments(carry.moments["statistics"], num_draws)
     quantiles = None
@@ -202,6 +215,8 @@ def assemble_result(
         findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
         findings |= checks.about_schedule(kernel, next_step, num_draws * thin)
         findings |= checks.about_draws(kernel.can_reject, state, draws, info, moments, limits, num_draws)
+        if by_chain is not None and kernel.can_reject and num_draws >= checks.FEWEST_DRAWS:
+            findings |= concerns.about_modes(*(flatten_chains(unraveled(each)) for each in by_chain))
     counts = {status: carry.status_counts[:, status] for status in Status}
     verdict = concerns.is_healthy(findings), findings, limits[0] < limits[1]
     return Result(

@@ -12,7 +12,7 @@ from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.kernels.foreign import as_kernel
 from bregman_jax.penalties.placement import without_model_terms
-from bregman_jax.running import traced
+from bregman_jax.running import stopping, traced
 from bregman_jax.running.devices import Placement, off_mesh, own_settings
 from bregman_jax.running.job import Job
 from bregman_jax.running.options import resolve_options, resolve_start
@@ -31,7 +31,8 @@ def run(
     kernel: Any,
     initial_position: PyTree = None,
     *,
-    num_draws: int = 1000,
+    num_draws: int | None = None,
+    target_ess: float | None = None,
     num_chains: int | None = None,
     num_warmup: int = 0,
     thin: int = 1,
@@ -57,8 +58,11 @@ def run(
         kernel: one of this library's, or anything with `init(position)` and `step(key, state)` as in BlackJAX. The
             state must be a pytree of arrays with a `position`, and `step` must return it with an info or `None`.
         initial_position: where every chain starts.
-        num_draws: the draws to keep from each chain.
-        num_chains: by default 1, or as many as `initial_positions` or `state` holds.
+        num_draws: the draws to keep from each chain; by default 1,000. With `target_ess` it is the cap.
+        target_ess: draw until every coordinate's bulk and tail effective sample sizes reach this, and R-hat is good.
+            Each chain makes at least 100 draws, and by default all together at most 250 for each effective one that
+            is wanted. A run that stops short warns. This needs the host.
+        num_chains: by default 1, or 8 with `target_ess`; or as many as `initial_positions` or `state` holds.
         num_warmup: steps to take and discard first. Nothing is tuned.
         thin: the steps from one draw to the next.
         initial_positions: a start for each chain, along a leading axis.
@@ -78,13 +82,15 @@ def run(
     (4, 50, 3)
     """
     kernel = as_kernel(kernel)
-    start = resolve_start(initial_position, initial_positions, state, num_chains, lambda size: 1, kernel.discrete)
+    usual = 1 if target_ess is None else stopping.FEWEST_STREAMED_CHAINS
+    start = resolve_start(initial_position, initial_positions, state, num_chains, lambda size: usual, kernel.discrete)
     kernel.check_fit(start.labelled)
     options = resolve_options(
         key,
         start,
         kernel,
-        num_draws=as_count(num_draws, "num_draws"),
+        num_draws=None if num_draws is None else as_count(num_draws, "num_draws"),
+        target_ess=target_ess,
         num_warmup=num_warmup,
         thin=thin,
         keep_draws=keep_draws,

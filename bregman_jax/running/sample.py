@@ -9,6 +9,7 @@ import numpy as np
 
 from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
+from bregman_jax._core.tracing import is_staging
 from bregman_jax._core.trees import shapes_of_one_chain
 from bregman_jax.adaptation import warmup as adaptation
 from bregman_jax.adaptation.cost import count_flops
@@ -32,6 +33,8 @@ from bregman_jax.running.options import Options, Start, as_folder, resolve_optio
 from bregman_jax.running.progress import showing_set_up
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import warn_of_concerns
+from bregman_jax.running.starts import from_prior
+from bregman_jax.running.stopping import num_chains_for
 from bregman_jax.targets.arrangement import Beginning, unknown_start
 from bregman_jax.targets.layout import Layout, Raveled, without
 from bregman_jax.targets.potential import Potential
@@ -46,6 +49,10 @@ def default_num_chains(size: int) -> int:
     """Many chains cost little until they fill a processor's vector units and caches."""
     power_of_two = 2 ** (_COORDINATES_IN_ALL // max(size, 1)).bit_length() // 2
     return int(np.clip(power_of_two, _MIN_DEFAULT_CHAINS, _MAX_DEFAULT_CHAINS))
+
+
+class _At(NamedTuple):
+    position: PyTree
 
 
 def _resolve_start(
@@ -71,7 +78,7 @@ def _resolve_start(
     if is_concrete(start.positions):
         leaves = jax.tree.leaves(start.positions)
         is_finite = np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
-        raise_start_problem(np.where(is_finite, StartProblem.NONE, StartProblem.POSITION))
+        raise_start_problem(np.where(is_finite, StartProblem.NONE, StartProblem.POSITION), _At(start.positions))
     return start
 
 
@@ -106,8 +113,13 @@ class _Request(NamedTuple):
     def packed(self, start: Start) -> Raveled:
         return Layout.of(start.example, self.held).packed(start.positions)
 
-    def begin(self, starts: Raveled, gradient_flops: float) -> tuple[Design, Beginning]:
+    def begin(self, start: Start, words: Any, gradient_flops: float) -> tuple[Design, Beginning]:
+        prior, positions, is_drawn = getattr(self.potential.model, "prior", None), start.positions, False
+        if prior is not None and start.previous is None:
+            positions, is_drawn = from_prior(prior, words, positions)
+        starts = self.packed(start._replace(positions=positions))
         options = {name: getattr(self, name) for name in ("mirror", "metric", "exact", "num_warmup")}
+        options["is_drawn"] = is_drawn
         return adaptation.begin(self.potential, self.penalty, starts, self.conditionals, gradient_flops, **options)
 
     def with_penalty(self, penalty: PyTree) -> "_Request":
@@ -118,11 +130,30 @@ def _gradient_flops(value_and_grad: Any, potential: Potential, starts: Raveled) 
     return count_flops(jax.make_jaxpr(value_and_grad)(Target(potential, None), shapes_of_one_chain(starts)))
 
 
+def _flops_on_mesh(request: _Request, start: Start, placement: Placement) -> float:
+    """Traced there so that the loop can reuse the trace."""
+    value_and_grad = on_mesh(Target.value_and_grad, placement.mesh, SHARED, SHARED)
+    return _gradient_flops(value_and_grad, request.potential, request.packed(start))
+
+
+def _with_soonest_chains(request: _Request, start: Start, reader: Reader, options: dict[str, Any]) -> Start:
+    """As many as reach `target_ess` soonest. An accelerator has room for the usual number."""
+    count = options["checkpoint"] is not None and stored_num_chains(as_folder(options["checkpoint"]))
+    if not count and not is_staging() and is_concrete(request, start):
+        with own_settings():
+            placement = Placement(options["devices"], start.num_chains)
+            request.read(reader, start.example)
+            flops = _flops_on_mesh(off_mesh(reader.traced(request)), start, placement)
+        count = placement.platform == "cpu" and num_chains_for(flops, start.num_chains, options["keep_draws"])
+    rows = np.zeros(count or start.num_chains, int)
+    return start._replace(positions=jax.tree.map(lambda leaf: leaf[rows], start.positions))
+
+
 @jax.disable_jit(False)
 def _traced_sample(request: _Request, start: Start, options: Options) -> Result:
     request, statistics = options.reader.traced((request, options.statistics))
     potential, starts = request.potential, request.packed(start)
-    design, beginning = request.begin(starts, _gradient_flops(Target.value_and_grad, potential, starts))
+    design, beginning = request.begin(start, options.words, _gradient_flops(Target.value_and_grad, potential, starts))
     counts = traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles)
     first_step = np.int32(start.first_step) if is_concrete(start.first_step) else start.first_step
     inputs = potential, design, beginning, request.target_acceptance, statistics, options.words, first_step
@@ -144,18 +175,18 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
     progress = (store and store.progress) or {}
     if store is not None and progress.get("restarts"):
         start = Start(stored_positions(store.snapshot(), start.positions))
-    # Traced on the mesh, so that the loop can reuse the trace. A stored count keeps the choices that it led to.
-    starts = request.packed(start)
-    flops = _gradient_flops(on_mesh(Target.value_and_grad, placement.mesh, SHARED, SHARED), request.potential, starts)
-    flops = progress.get("gradient_flops", flops)
+    # A stored count keeps the choices that it led to.
+    flops = progress.get("gradient_flops", _flops_on_mesh(request, start, placement))
     with showing_set_up(placement.is_leader and options.progress, options.began):
-        design, beginning = request.begin(starts, flops)
+        design, beginning = request.begin(start, options.words, flops)
     warming = Warming(request.potential, design, first_tuning(design, beginning, request.target_acceptance), flops)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
     return Job(warming, start, options, placement, store).execute()
 
 
-def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options: Any) -> Result:
+def _tune_and_run(
+    key: jax.Array, request: _Request, start: Start, picks_chains: bool = False, **run_options: Any
+) -> Result:
     acceptance = as_parameter(request.target_acceptance, "target_acceptance", ndim=0)
     if is_concrete(acceptance) and not 0 < acceptance < 1:
         raise ValueError(f"target_acceptance must lie between 0 and 1; got {acceptance}.")
@@ -170,7 +201,9 @@ def _tune_and_run(key: jax.Array, request: _Request, start: Start, **run_options
     parts: list[Any] = [(without(leafwise, held), Penalty, "penalty")]
     parts += [] if isinstance(request.mirror, str) else [(without(request.mirror, held), MirrorMap, "mirror")]
     check_fit(without(start.labelled, held), parts, (request.potential, joint))
-    options = resolve_options(key, start, request, num_warmup=num_warmup or 0, **run_options)
+    reader = Reader()
+    start = _with_soonest_chains(request, start, reader, run_options) if picks_chains else start
+    options = resolve_options(key, start, request, reader=reader, num_warmup=num_warmup or 0, **run_options)
     return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
 
 
@@ -180,7 +213,8 @@ def sample(
     penalty: PyTree = None,
     initial_position: PyTree = None,
     *,
-    num_draws: int = 1000,
+    num_draws: int | None = None,
+    target_ess: float | None = None,
     num_chains: int | None = None,
     num_warmup: int | None = None,
     thin: int = 1,
@@ -211,8 +245,9 @@ def sample(
         potential_fn: the smooth part of the **negative** log density, or `None`.
         penalty: a penalty for every leaf, a matching pytree of penalties and `None`, or `None`.
         initial_position: an array or a pytree. A start on or outside a constraint is moved inside.
-            It may be left out if a `Polytope` tells the shape.
-        num_chains: by default 32, and fewer beyond 4,096 coordinates, down to four.
+            It may be left out if a `Polytope` tells the shape. A front end's own start stands for its prior.
+        num_chains: by default 32, and fewer beyond 4,096 coordinates, down to four. With `target_ess` on a CPU, it is
+            16, 8 or 4, by the cost of a gradient.
         num_warmup: the tuning iterations, at least 50. By default warm-up goes on until it has converged, which
             usually takes about 100 iterations of 32 chains, or 300 of four.
         exact: if False, the Metropolis step is dropped, which pays from about ten thousand coordinates. The draws are
@@ -235,7 +270,9 @@ def sample(
         key,
         _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact, gibbs),
         _resolve_start(penalty, initial_position, initial_positions, state, num_chains, gibbs, checkpoint),
-        num_draws=as_count(num_draws, "num_draws"),
+        target_ess is not None and all(each is None for each in (num_chains, initial_positions, state)),
+        num_draws=None if num_draws is None else as_count(num_draws, "num_draws"),
+        target_ess=target_ess,
         thin=thin,
         keep_draws=keep_draws,
         statistics=statistics,

@@ -24,6 +24,8 @@ from bregman_jax.targets.chart import Chart, Piece
 from bregman_jax.targets.constraints import Confinement, Entry, confine
 from bregman_jax.targets.families import HypentropyFamily
 from bregman_jax.targets.layout import Layout, Raveled, Span, assembled, span_of, without
+from bregman_jax.targets.levels import link_map, nested_sites, nesting_of
+from bregman_jax.targets.nesting import NestedChart, Nesting, Pooling
 from bregman_jax.targets.potential import Potential
 from bregman_jax.targets.terms import Terms, sort_terms
 from bregman_jax.targets.walls import Walls
@@ -50,9 +52,14 @@ class Arrangement(eqx.Module):
     """For each leaf, the summands that the chart and the walls enforce."""
     constrained: tuple[Composition, ...]
     """The constraints on functions, as they were given."""
+    nesting: Nesting | None
     groups: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     """The leaves that one constraint ties together."""
     layout: Layout = eqx.field(static=True)
+
+    def fitted_chart(self, parameters: Any, pooling: Pooling | None) -> Chart | NestedChart:
+        chart = self.chart.refitted(parameters)
+        return chart if self.nesting is None or pooling is None else NestedChart(chart, self.nesting, pooling)
 
 
 class Beginning(NamedTuple):
@@ -140,11 +147,13 @@ def _has_density(found: Terms, potential: Potential, members: Sequence[int]) -> 
     return potential.fn is not None or bool(found.kinks or found.curved_walls) or any(found.others[n] for n in members)
 
 
-def _blocks(found: Terms, mirrors: list[Any], potential: Potential, layout: Layout) -> list[tuple[int, ...]]:
+def _blocks(
+    found: Terms, mirrors: list[Any], potential: Potential, layout: Layout, links: dict[int, str]
+) -> list[tuple[int, ...]]:
     """The leaves that each map takes, in the order of their first ones."""
     blocks: dict[Hashable, list[int]] = defaultdict(list)
     for index, shape in enumerate(layout.shapes):
-        kind = kind_of(found.constraints[index], shape)
+        kind = links.get(index) or kind_of(found.constraints[index], shape)
         # Without a density, each leaf must be seen to be bounded.
         is_apart = isinstance(mirrors[index], MirrorMap) or not _has_density(found, potential, [index])
         group = next((group for group in found.groups if index in group), None)
@@ -182,7 +191,10 @@ def arrange(
     layout, dtype, mirrors = starts.layout, starts.vector.dtype, _chosen_mirrors(mirror, starts.layout)
     first = jax.tree.map(lambda leaf: leaf[0], starts)
     found = sort_terms(penalty, first, [isinstance(chosen, MirrorMap) for chosen in mirrors])
-    blocks, dual_shapes, rows = _blocks(found, mirrors, potential, layout), list(layout.shapes), []
+    levels = getattr(potential.model, "levels", None)
+    sites = nested_sites(levels, found, mirrors, layout)
+    links = {index: site.link for index, site in sites.items() if site.link != "identity"}
+    blocks, dual_shapes, rows = _blocks(found, mirrors, potential, layout, links), list(layout.shapes), []
     for members in blocks:
         span, confinement, entry = _confine_block(found, members, potential, starts)
         index, chosen = members[0], None if members in found.groups else mirrors[members[0]]
@@ -194,6 +206,8 @@ def arrange(
             )
         if isinstance(chosen, str) and not found.constraints[index]:
             confinement = Confinement(span.shape, family=HypentropyFamily())
+        elif index in links:
+            confinement = Confinement(span.shape, link_map(links[index]))
         elif isinstance(chosen, MirrorMap):
             # The user's map may not enforce the constraints, so they stay in the accept–reject step.
             found.constraints[index], found.others[index] = [], found.others[index] + found.constraints[index]
@@ -216,6 +230,7 @@ def arrange(
         tuple(found.curved_walls),
         tuple(map(tuple, found.constraints)),
         tuple(found.constrained),
+        nesting_of(levels, sites, dual_shapes, layout) if sites else None,
         tuple(found.groups),
         layout,
     )

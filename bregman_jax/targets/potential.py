@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,10 +13,8 @@ import numpy as np
 from bregman_jax._core.functions import Function, Reader
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.linalg import full_precision
-from bregman_jax._core.module import Module
-from bregman_jax._core.programs import Program
 from bregman_jax._core.trees import dtype_of
-from bregman_jax.penalties import Penalty
+from bregman_jax.targets.model import ModelPotential
 
 
 def _value(fn: Function, position: PyTree) -> jax.Array:
@@ -35,22 +33,6 @@ def _value_and_grad(fn: Function, position: PyTree) -> tuple[jax.Array, PyTree]:
     # A custom derivative is traced after the function itself has returned.
     with full_precision():
         return jax.value_and_grad(functools.partial(_value, fn))(position)
-
-
-class ModelPotential(Module):
-    """The `potential_fn` of a model, with the named quantities that the model derives from a position."""
-
-    is_recorded: ClassVar[bool] = True
-
-    energy: Program
-    derived: Program | None
-    kinks: dict[str, Penalty] = eqx.field(default_factory=dict)
-    """The Laplace sites that `energy` leaves to the penalty, by their labels."""
-    taken_back: tuple[str, ...] = eqx.field(static=True, default=())
-    """Those that the penalty turned out to lack."""
-
-    def __call__(self, position: PyTree) -> jax.Array:
-        return sum((self.kinks[label](position) for label in self.taken_back), self.energy(position))
 
 
 class Potential(eqx.Module):

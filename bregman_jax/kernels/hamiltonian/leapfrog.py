@@ -9,7 +9,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import Parameter
 from bregman_jax._core.loops import fori_loop
-from bregman_jax.kernels.hamiltonian.flight import Flight
+from bregman_jax.kernels.hamiltonian.flight import Flight, limited
 from bregman_jax.kernels.metropolis import Endpoint, MetropolisState, with_energy
 from bregman_jax.metrics import Metric
 from bregman_jax.targets.target import Target
@@ -97,6 +97,8 @@ class Leapfrog(eqx.Module):
     """The mean curvature of V under the metric. Kicks are scaled to cancel the energy error that it causes."""
     num_substeps: int = eqx.field(static=True, default=1)
     """Kicks by the envelope and the Jacobian for each kick by f. They are stiffer than f, and cheaper."""
+    brake: Parameter = None
+    """Momentum beyond this is lost, which is not reversible. Only early warm-up has a finite one."""
 
     def force(self, target: Target, state: MetropolisState) -> jax.Array:
         """The gradient in y of f + envelope + log det ∇²φ."""
@@ -120,16 +122,16 @@ class Leapfrog(eqx.Module):
         kick_time = drift_time * _kick_scale(jnp.asarray(self.curvature, step_size.dtype) * step_size**2)
 
         def step(index: jax.Array, path: Path) -> Path:
-            momentum = dynamics.bounced(path, jnp.where(index == 0, kick_time / 2, kick_time))
+            momentum = limited(dynamics.bounced(path, jnp.where(index == 0, kick_time / 2, kick_time)), self.brake)
             path = dynamics.drifted(path, momentum, drift_time)
             for _ in range(self.num_substeps - 1):
                 path = self._with_weighted_force(target, path, 0)
-                path = dynamics.drifted(path, dynamics.kicked(path, kick_time), drift_time)
+                path = dynamics.drifted(path, limited(dynamics.kicked(path, kick_time), self.brake), drift_time)
             return self.arrived(target, path, index == num_steps - 1)
 
         # Along the path, f kicks in only one of the substeps, and so much the harder.
         start = _with_more_of_f(target, start, self.num_substeps - 1)
         end = fori_loop(num_steps, step, start)
-        end = end._replace(momentum=dynamics.kicked(end, kick_time / 2))
+        end = end._replace(momentum=limited(dynamics.kicked(end, kick_time / 2), self.brake))
         end = _with_more_of_f(target, end, 1 - self.num_substeps)
         return end._replace(state=with_energy(target, end.state))

@@ -18,7 +18,8 @@ from bregman_jax.mirrors.base import read_mirror
 from bregman_jax.penalties.placement import model_labels
 from bregman_jax.prox.bregman_prox import BregmanProx, check_prox, prox_with_penalty
 from bregman_jax.targets.geometry import Geometry
-from bregman_jax.targets.potential import ModelPotential, Potential
+from bregman_jax.targets.model import ModelPotential
+from bregman_jax.targets.potential import Potential
 from bregman_jax.targets.start_checks import check_parts
 
 

@@ -9,7 +9,7 @@ import jax
 from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import PyTree
 from bregman_jax.kernels.base import Kernel
-from bregman_jax.targets.potential import ModelPotential
+from bregman_jax.targets.model import ModelPotential
 
 Part = TypeVar("Part", bound=Kernel)
 

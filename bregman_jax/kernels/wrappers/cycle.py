@@ -14,7 +14,7 @@ from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.foreign import as_kernel
 from bregman_jax.kernels.noise import sub_key
 from bregman_jax.targets.layout import unraveled
-from bregman_jax.targets.potential import ModelPotential
+from bregman_jax.targets.model import ModelPotential
 
 
 class CycleState(NamedTuple):

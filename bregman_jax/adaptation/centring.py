@@ -1,0 +1,38 @@
+"""How far to centre each effect of a hierarchical model: the observation that the data amount to.
+
+Less the prior's part, the force on an effect is precision · (effect − centre). A regression finds those two, and does
+so exactly for Gaussian data, even from chains that have not mixed.
+"""
+
+from typing import Any
+
+from bregman_jax._core.inputs import array_module
+from bregman_jax.adaptation.mirror_map import Sample
+from bregman_jax.targets.nesting import Nesting, Pooling, conditional
+
+_FURTHEST = 4.0  # that the centre may lie from the effects, in its own standard deviations
+
+
+def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
+    xp = array_module(effects)
+    weights = (spreads / spreads.max(axis=0)) ** 2
+    weights = weights / weights.sum(axis=0)
+    middle, mean_pull = (weights * effects).sum(axis=0), (weights * pulls).sum(axis=0)
+    deviations = effects - middle
+    slope = (weights * deviations * (pulls - mean_pull)).sum(axis=0) / (weights * deviations**2).sum(axis=0)
+    precision = xp.maximum(slope, (mean_pull / _FURTHEST) ** 2)
+    return Pooling(precision, middle - xp.where(precision > 0, mean_pull / precision, 0))
+
+
+def refitted(nesting: Nesting, old: Pooling, seen: Sample, frames: Any) -> tuple[Pooling, Sample]:
+    """The new pooling, and the draws with the nested coordinates that it would have given."""
+    xp, span = array_module(seen), nesting.span
+    location, scale = xp.split(frames, 2, axis=1)
+    mean, spread = conditional(old, location, scale)
+    moves, forces = spread * span.flat(seen.points), span.flat(seen.forces) / spread
+    new = _fitted(mean + moves, forces - (mean - location + moves) / scale / scale, spread)
+    is_known = xp.isfinite(new.precision * scale.max(axis=0) ** 2 + new.centre)
+    new = Pooling(*(xp.where(is_known, *pair) for pair in zip(new, old, strict=True)))
+    new_mean, spread = conditional(new, location, scale)
+    points = span.put(seen.points, (mean - new_mean + moves) / spread)
+    return new, Sample(seen.positions, points, span.put(seen.forces, spread * forces))

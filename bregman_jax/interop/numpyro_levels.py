@@ -1,0 +1,50 @@
+"""The sites of a NumPyro model whose priors depend on other sites, with their locations and scales."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.inputs import is_concrete
+from bregman_jax.interop.numpyro_priors import centre_and_spread, unwrapped
+from bregman_jax.interop.numpyro_sites import Call
+from bregman_jax.interop.numpyro_supports import base_support
+
+_LINKS = {"_Real": "identity", "_Positive": "log", "_UnitInterval": "logit"}
+
+
+def _frame(distribution: Any, link: str) -> tuple[Any, Any]:
+    """On the link's scale."""
+    distribution = unwrapped(distribution)
+    name = type(distribution).__name__
+    if name == "LogNormal":
+        return distribution.loc, distribution.scale
+    if name in ("HalfNormal", "HalfCauchy", "Exponential"):
+        return -jnp.log(distribution.rate) if name == "Exponential" else jnp.log(distribution.scale), 1.0
+    if name in ("Gamma", "InverseGamma"):
+        shape = distribution.concentration
+        return jnp.log(shape / distribution.rate) * (1 if name == "Gamma" else -1), jax.lax.rsqrt(1.0 * shape)
+    if name in ("Beta", "BetaProportion"):
+        successes, failures = distribution.concentration1, distribution.concentration0
+        return jnp.log(successes / failures), jnp.sqrt(1 / successes + 1 / failures)
+    return centre_and_spread(distribution) if link == "identity" else (np.nan, np.nan)
+
+
+def link_of(site: dict[str, Any]) -> str | None:
+    """None unless its frame varies. Call it where exactly what depends on a latent site is traced."""
+    link = _LINKS.get(type(base_support(site["fn"])).__name__)
+    if link is None or is_concrete(site["fn"]) or not np.size(site["value"]) or hasattr(unwrapped(site["fn"]), "_mask"):
+        return None
+    location, scale = _frame(site["fn"], link)
+    is_unknown = any(is_concrete(each) and not np.isfinite(each).all() for each in (location, scale))
+    # A location that only shifts the effects is a correlation, which the metric learns.
+    return None if is_unknown or is_concrete(scale if link == "identity" else (location, scale)) else link
+
+
+def frames(call: Call, links: dict[str, str], position: dict[str, jax.Array]) -> dict[str, tuple[jax.Array, ...]]:
+    sites = call.at(position).sites()
+    return {
+        name: tuple(jnp.broadcast_to(each, position[name].shape) for each in _frame(sites[name]["fn"], link))
+        for name, link in links.items()
+    }

@@ -1,0 +1,112 @@
+"""The rule of `target_ess`: when there are enough draws, and how many chains get there soonest.
+
+It reads only the draws, so the same key stops at the same draw, whatever the clock, the chunks and the devices.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bregman_jax._core.inputs import PyTree
+from bregman_jax.diagnostics import concerns, convergence
+from bregman_jax.diagnostics.concerns import Findings
+from bregman_jax.running.moments import ChainMoments, finished, moments_of_draws, of_each_chain
+from bregman_jax.targets.layout import unraveled
+
+FEWEST_DRAWS = 100
+"""Of each chain. With fewer, the estimates would often stop a run by luck."""
+SLOWEST_MIXING = 250
+"""The default cap allows this many draws for each effective one."""
+FEWEST_STREAMED_CHAINS = 8
+_MARGIN, _MOST_GROWTH = 1.15, 4.0  # on the draws that the present rate calls for; of the draws between two checks
+_RHAT_GROWTH = 1.3
+_WORST_RHAT = 1.02  # however many and short the chains
+_NUM_SUSPECTS = 32
+_ONLY_MODES = 4 * FEWEST_DRAWS  # chains that are still in separate modes by then will stay there
+# A batch of chains costs little more than one while its gradients take fewer operations than this.
+_FREE_FLOPS = 2e6
+_DEAR_FLOPS = 2e7  # below this, a few more chains are worth it: four miss one of two equal modes one time in eight
+_MANY_CHAINS, _SOME_CHAINS, _FEWEST_CHAINS = 16, 8, 4
+
+
+def num_chains_for(gradient_flops: float, usual: int, keep_draws: bool) -> int:
+    """Each chain must warm up, so more of them pay only while they come nearly for free."""
+    if not keep_draws:
+        return _MANY_CHAINS
+    is_cheap = _MANY_CHAINS * gradient_flops <= _FREE_FLOPS
+    return min(usual, _MANY_CHAINS if is_cheap else _SOME_CHAINS if gradient_flops < _DEAR_FLOPS else _FEWEST_CHAINS)
+
+
+class Verdict(NamedTuple):
+    """On the draws so far."""
+
+    num_draws: int
+    ess: float
+    rhat: float
+    coordinate: int
+    """The one that falls furthest short."""
+    shortfall: float
+    """The factor by which the draws must grow, at the present rate; 1 if they suffice."""
+
+    def findings(self, target: float) -> Findings:
+        numbers = np.float32(self.ess), np.float32(self.rhat), np.int32(self.coordinate), np.float32(target)
+        return {"short": (np.bool_(self.shortfall > 1), *numbers)}
+
+
+def _of_columns(draws: np.ndarray, columns: np.ndarray, target: float) -> Verdict:
+    """A constant coordinate has nothing to estimate. Other checks notice if it should have moved."""
+    draws = draws if len(columns) == draws.shape[2] else draws[..., columns]
+    if draws.shape[1] < convergence.FEWEST_DRAWS or not np.isfinite(draws[:, -1]).all():
+        return Verdict(draws.shape[1], np.nan, np.nan, columns[np.isfinite(draws[:, -1]).all(axis=0).argmin()], np.inf)
+    ess = np.nan_to_num(np.minimum(convergence.ess_bulk(draws), convergence.ess_tail(draws)), nan=np.inf)
+    rhat, worst = np.nan_to_num(convergence.rhat(draws), nan=1), ess.argmin()
+    if ess[worst] < target:
+        return Verdict(draws.shape[1], ess[worst], rhat[worst], columns[worst], _MARGIN * target / ess[worst])
+    for index in np.flatnonzero(rhat > convergence.GOOD_RHAT):
+        if rhat[index] > min(_WORST_RHAT, convergence.rhat_limit(len(draws), draws.shape[1], draws[..., index])):
+            return Verdict(draws.shape[1], ess[index], rhat[index], columns[index], _RHAT_GROWTH)
+    return Verdict(draws.shape[1], ess[worst], rhat.max(), columns[worst], 1.0)
+
+
+def _of_draws(draws: np.ndarray, target: float) -> Verdict:
+    """All coordinates are looked at closely only once the likeliest to fail have passed."""
+    everything = np.arange(draws.shape[2])
+    if len(everything) > 2 * _NUM_SUSPECTS:
+        length = max(draws.shape[1] // 4, 1)
+        quarters = draws[:, : draws.shape[1] // length * length].reshape(-1, length, draws.shape[2])
+        suspects = np.argsort(-np.nan_to_num(moments_of_draws(quarters).rhat))[:_NUM_SUSPECTS]
+        if (verdict := _of_columns(draws, suspects, target)).shortfall > 1:
+            return verdict
+    return _of_columns(draws, everything, target)
+
+
+def _of_means(by_chain: ChainMoments, num_draws: int, target: float) -> Verdict:
+    """Without draws there is only the spread of the chains' means, so the rule allows two standard errors of that."""
+    num_chains, rhat = len(by_chain.means), by_chain.pooled(num_draws, by_chain.means).rhat
+    ess = np.nan_to_num(convergence.ess_between_chains(rhat, num_chains, num_draws), nan=np.inf)
+    worst, wanted = ess.argmin(), target * (1 + 2 * math.sqrt(2 / (num_chains - 1)))
+    shortfall = _MARGIN * wanted / ess[worst] if ess[worst] < wanted else 1.0
+    return Verdict(num_draws, ess[worst], rhat[worst], int(worst), shortfall)
+
+
+def _rows(positions: PyTree, num_axes: int) -> np.ndarray:
+    leaves = jax.tree.leaves(positions if getattr(positions, "held", None) == {} else unraveled(positions))
+    rows = [leaf.reshape(*leaf.shape[:num_axes], math.prod(leaf.shape[num_axes:])) for leaf in leaves]
+    return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=-1)
+
+
+def judge(draws: PyTree, running: PyTree, num_draws: int, target: float, cap: int) -> tuple[Verdict, int]:
+    """Also the draws at which to judge again; the present number to stop. Without draws, `running` has their moments."""
+    if draws is None:
+        by_chain = ChainMoments(*(_rows(each, 1) for each in finished(running, num_draws)))
+        verdict = _of_means(by_chain, num_draws, target)
+    else:
+        verdict = _of_draws(draws := _rows(draws, 2), target)
+    may_be_split = num_draws >= _ONLY_MODES and verdict.shortfall > _MOST_GROWTH
+    if may_be_split and concerns.about_modes(*(by_chain if draws is None else of_each_chain(draws)))["modes"][0]:
+        return verdict, num_draws
+    if np.isnan(verdict.ess):  # more draws mend no NaN
+        return verdict, num_draws
+    return verdict, min(cap, math.ceil(num_draws * min(verdict.shortfall, _MOST_GROWTH)))

@@ -1,0 +1,77 @@
+"""What a front end knows of a model beyond its density: its sites' priors, its levels and its derived quantities."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+
+from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.module import Module
+from bregman_jax._core.programs import Program
+from bregman_jax.penalties import Penalty
+
+
+class Attempt(NamedTuple):
+    """A start, and what the model makes of it."""
+
+    start: dict[str, jax.Array]
+    score: jax.Array
+    """The log density there, as far as it can guide a choice; −∞ where the start is impossible."""
+    notes: Any
+    """The front end's own."""
+
+
+class Prior(eqx.Module):
+    """Where chains may start."""
+
+    draw: Program
+    """(seed, widest, radius) ↦ an `Attempt`, within about `radius` times each prior's spread from its centre.
+
+    A prior that is vague, or improper, counts as having the spread `widest`.
+    """
+    default: PyTree
+    """The start that the front end hands out. A call that gets it back unchanged draws its own."""
+
+    @abc.abstractmethod
+    def impossible_sites(self, position: PyTree) -> list[str]:
+        """Those whose density is zero or NaN there. It may be slow, since it serves an error."""
+
+
+class Site(NamedTuple):
+    """A site whose prior's place or spread depends on other sites."""
+
+    name: str
+    link: str
+    """The scale on which they are given: "identity", "log" for positive values, or "logit" for shares."""
+    depth: int
+    """One more than that of the deepest such site on which it depends."""
+    is_standardised: bool = False
+    """Whether the model itself writes its effects as location + scale · site."""
+
+
+class Levels(eqx.Module):
+    """The hierarchy of a model."""
+
+    frames: Program
+    """position ↦ {name: (location, scale)}, each in the shape of its site."""
+    sites: tuple[Site, ...] = eqx.field(static=True)
+
+
+class ModelPotential(Module):
+    """The `potential_fn` of a model."""
+
+    is_recorded: ClassVar[bool] = True
+
+    energy: Program
+    derived: Program | None
+    """The named quantities that the model derives from a position."""
+    kinks: dict[str, Penalty] = eqx.field(default_factory=dict)
+    """The Laplace sites that `energy` leaves to the penalty, by their labels."""
+    prior: Prior | None = None
+    levels: Levels | None = None
+    taken_back: tuple[str, ...] = eqx.field(static=True, default=())
+    """Those kinks that the penalty turned out to lack."""
+
+    def __call__(self, position: PyTree) -> jax.Array:
+        return sum((self.kinks[label](position) for label in self.taken_back), self.energy(position))

@@ -1,0 +1,147 @@
+"""Coordinates for a hierarchical model, in which each effect is standardised given its parents.
+
+An effect has the prior N(location, scale²), and the data act on it like one observation `centre` with some `precision`.
+It is measured from the conditional mean that these give, in conditional standard deviations. That is the non-centred
+form where the scale is small or the data are weak, and the centred form elsewhere. Any numbers keep the sampler exact.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from bregman_jax._core.functions import Reader
+from bregman_jax._core.inputs import module_of
+from bregman_jax._core.linalg import epsilon
+from bregman_jax._core.programs import Program
+from bregman_jax.targets.chart import Chart
+from bregman_jax.targets.layout import Layout, Span
+
+_ROUNDINGS = 8  # by which a hint may miss
+
+
+class Pooling(NamedTuple):
+    """What the data say of each nested coordinate."""
+
+    precision: Any
+    centre: Any
+
+
+class Tier(NamedTuple):
+    """The sites of one depth: where they lie in the dual point, and among the nested coordinates."""
+
+    names: tuple[str, ...]
+    dual: Span
+    own: Span
+
+
+class Nesting(eqx.Module):
+    frames: Program
+    """As in `Levels`."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    span: Span = eqx.field(static=True)
+    """Those of all the nested sites, in the dual point."""
+    tiers: tuple[Tier, ...] = eqx.field(static=True)
+    is_standardised: tuple[bool, ...] = eqx.field(static=True)
+    """For each site, as in `Site`."""
+    layout: Layout = eqx.field(static=True)
+
+    def frames_of(self, names: tuple[str, ...], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The flat locations and scales of some sites."""
+        found = self.frames(self.layout.unravel(x))
+        location, scale = (jnp.concatenate([found[name][side].ravel() for name in names]) for side in (0, 1))
+        return location.astype(x.dtype), scale.astype(x.dtype)
+
+
+def conditional(pooling: Pooling, location: Any, scale: Any) -> tuple[Any, Any]:
+    """The mean and the standard deviation of each effect."""
+    ratio = pooling.precision * scale * scale
+    return pooling.centre + (location - pooling.centre) / (1 + ratio), scale / module_of(ratio).sqrt(1 + ratio)
+
+
+class NestedChart(eqx.Module):
+    """A chart whose dual point is first brought from those coordinates to the ones of `inner`."""
+
+    inner: Chart
+    nesting: Nesting
+    pooling: Pooling
+
+    is_euclidean = False
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    @property
+    def learnt(self) -> Any:
+        return self.inner.learnt
+
+    def refitted(self, parameters: Any) -> "NestedChart":
+        return dataclasses.replace(self, inner=self.inner.refitted(parameters))
+
+    def read(self, reader: Reader, dtype: Any) -> None:
+        self.inner.read(reader, dtype)
+
+    def frames(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.nesting.frames_of(self.nesting.names, x)
+
+    def _unfolded(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The dual point of `inner`, and the logarithm of the Jacobian's determinant."""
+        log_det = jnp.zeros((), z.dtype)
+        for names, dual, own in self.nesting.tiers:
+            frames = self.nesting.frames_of(names, self.inner.to_position(z))
+            mean, spread = conditional(Pooling(*map(own.flat, self.pooling)), *frames)
+            z, log_det = dual.put(z, mean + spread * dual.flat(z)), log_det + jnp.log(spread).sum()
+        return z, log_det
+
+    def to_position(self, z: jax.Array) -> jax.Array:
+        return self.inner.to_position(_unfolded(self, z)[0])
+
+    def moved(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = self.inner.normalize(jnp.asarray(z))
+        return self.to_position(z), z
+
+    def dual_of(self, x: jax.Array, hint: Any) -> jax.Array:
+        span, (mean, spread) = self.nesting.span, conditional(self.pooling, *self.frames(x))
+        if getattr(hint, "shape", None) != (self.size,):
+            y = self.inner.dual_of(x, None)
+            return span.put(y, (span.flat(y) - mean) / spread)
+        hinted = mean + spread * span.flat(hint).astype(x.dtype)
+        y = self.inner.dual_of(x, span.put(hint.astype(x.dtype), hinted))
+        is_kept = jnp.abs(span.flat(y) - hinted) <= _ROUNDINGS * epsilon(x) * (jnp.abs(mean) + jnp.abs(hinted))
+        return span.put(y, jnp.where(is_kept, span.flat(hint).astype(x.dtype), (span.flat(y) - mean) / spread))
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        return self.inner.contains(x)
+
+    def log_det(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        y, log_det = _unfolded(self, z)
+        return self.inner.log_det(x, y) - log_det
+
+    def dual_force(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
+        (y, log_det), pull_back = jax.vjp(lambda z: _unfolded(self, z), z)
+        return pull_back((self.inner.dual_force(y, gradient), -jnp.ones_like(log_det)))[0]
+
+    def limits(self, x: jax.Array) -> tuple[jax.Array, ...]:
+        return self.inner.limits(x)
+
+    def rounding(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        return self.inner.rounding(x, _unfolded(self, z)[0])
+
+    def dual_rounding(self, x: jax.Array, z: jax.Array) -> jax.Array:
+        return self.inner.dual_rounding(x, _unfolded(self, z)[0])
+
+
+_unfolded = jax.jit(NestedChart._unfolded)  # so that it is traced once
+
+
+def unnested(chart: Chart | NestedChart) -> tuple[Chart, Nesting | None, Pooling | None]:
+    return (chart.inner, chart.nesting, chart.pooling) if isinstance(chart, NestedChart) else (chart, None, None)
+
+
+def nested_size(owner: Any) -> int:
+    """The number of nested coordinates of a chart, or of a nesting or None."""
+    nesting = getattr(owner, "nesting", owner)
+    return nesting.span.size if isinstance(nesting, Nesting) else 0
