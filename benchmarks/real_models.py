@@ -33,7 +33,7 @@ Draws = dict[str, np.ndarray]
 TARGET_ESS, REFERENCE_ESS = 400, 2000
 _CHUNK, _NUM_WARMUP = 100, 1000
 _PATIENCE = 120.0  # seconds, after which a run of NUTS is judged by the rate that it has shown
-_MAX_DENSE_SIZE = 1000
+_MAX_DENSE_SIZE, _MOST_KEPT = 1000, 6000
 
 
 def _flat(draws: Draws) -> np.ndarray:
@@ -115,7 +115,8 @@ def in_new_process(folder: Path, name: str, sampler: str, seed: int) -> tuple[fl
 def race(folder: Path, name: str, samplers: list[str], num_seeds: int, references: Path) -> dict[str, float]:
     """Print a row for each sampler, and return its median time."""
     if not (stored := references / f"{name}.npy").exists():
-        np.save(stored, _flat(reference(folder, name)))
+        long_run = _flat(reference(folder, name))
+        np.save(stored, long_run[:, :: 1 + long_run.shape[1] // _MOST_KEPT])
     answer, medians = np.load(stored), {}
     samplers = [each for each in samplers if "dense" not in each or answer.shape[2] <= _MAX_DENSE_SIZE]
     runs = [[in_new_process(folder, name, each, seed) for each in samplers] for seed in range(num_seeds)]

@@ -79,16 +79,6 @@ class Recording:
                 *graph_of(self._traced, *jax.tree.map(lambda x, s: jnp.asarray(x, s.dtype), inputs, self._inputs))
             )
 
-    def dependencies(self) -> dict[str, set[str]]:
-        """For a function from one dict to another: the entries that each entry of its result may read."""
-        names = dict(zip(self.graph.inputs, sorted(self.arguments[0]), strict=True))
-
-        def read_by(slots: PyTree) -> set[str]:
-            inputs = (slot for each in split_by_need(self.graph.operations, slots)[0] for slot in each.inputs)
-            return {names[slot] for slot in (*inputs, *jax.tree.leaves(slots)) if slot in names}
-
-        return {name: read_by(slots) for name, slots in self._slots.items()}
-
     def __hash__(self) -> int:
         return self._hash
 

@@ -26,13 +26,16 @@ def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
 
 def refitted(nesting: Nesting, old: Pooling, seen: Sample, frames: Any) -> tuple[Pooling, Sample]:
     """The new pooling, and the draws with the nested coordinates that it would have given."""
-    xp, span = array_module(seen), nesting.span
+    xp, span, is_standardised = array_module(seen), nesting.span, nesting.is_standardised
     location, scale = xp.split(frames, 2, axis=1)
-    mean, spread = conditional(old, location, scale)
+    mean, spread = conditional(old, location, scale, is_standardised)
     moves, forces = spread * span.flat(seen.points), span.flat(seen.forces) / spread
-    new = _fitted(mean + moves, forces - (mean - location + moves) / scale / scale, spread)
-    is_known = xp.isfinite(new.precision * scale.max(axis=0) ** 2 + new.centre)
+    # An effect is offset + gain · its coordinate.
+    offset, gain = xp.where(is_standardised, location, 0), xp.where(is_standardised, scale, 1)
+    deviations = (offset - location + gain * mean) + gain * moves
+    new = _fitted(location + deviations, forces / gain - deviations / scale / scale, xp.abs(gain * spread))
+    is_known = xp.isfinite(new.precision * (scale * scale).max(axis=0) + new.centre)
     new = Pooling(*(xp.where(is_known, *pair) for pair in zip(new, old, strict=True)))
-    new_mean, spread = conditional(new, location, scale)
+    new_mean, spread = conditional(new, location, scale, is_standardised)
     points = span.put(seen.points, (mean - new_mean + moves) / spread)
     return new, Sample(seen.positions, points, span.put(seen.forces, spread * forces))

@@ -150,7 +150,8 @@ def _after_trial(design: Design, tuning: Tuning, seen: Sample, watched: Any, wor
     )
     # A new funnel gets a trial before any transitions are added.
     time = xp.where(found.shift.any() & ~had_funnel, 0, time)
-    best, robust = robustness.update(pace.robustness, len(work), time, step_size.final(pace.step), pace.length, best)
+    path, fewest = (step_size.final(pace.step), pace.length, best), roughness.transitions(pace.roughness)
+    best, robust = robustness.update(pace.robustness, len(work), time, *path, fewest)
     # The best factor under one metric says little about that under a better one.
     is_telling = gain <= xp.where(robust.credit > 0, STALE_TRIAL, _SAME_METRIC)
     length = xp.where(is_telling, best, trajectory_length.LAG_ALLOWANCE * pace.length)

@@ -46,17 +46,19 @@ def signals(state: Robustness, info: Any, target: jax.Array) -> tuple[jax.Array,
 
 
 def update(
-    state: Robustness, num_iterations: int, time: Any, step: Any, usual: Any, best: Any
+    state: Robustness, num_iterations: int, time: Any, step: Any, usual: Any, best: Any, fewest: Any
 ) -> tuple[Any, Robustness]:
     """The trajectory length and the transitions, after a trial of lengths.
 
     Args:
         time: the slowest coordinate's autocorrelation time, in iterations.
         usual: the length that suits a Gaussian; `best` is the trial's choice.
+        fewest: the transitions that are needed for another reason.
     """
     xp, is_rough = array_module(state, time), state.credit > _ROUGH_SHARE * num_iterations
     # The trial sees only lag one, and so misses that short paths are slow to leave a tail.
     length = xp.where(is_rough, _LONG_PATH * usual, best)
     wanted = xp.nan_to_num(state.num_transitions.astype(time.dtype) * time / _TIME_PER_DRAW)
+    wanted = xp.maximum(xp.where(is_rough, wanted, state.num_transitions.astype(time.dtype)), fewest)
     wanted = xp.clip(xp.ceil(xp.minimum(wanted, _MAX_STEPS_PER_DRAW * step / length)), 1, _MAX_TRANSITIONS)
-    return length, state._replace(num_transitions=xp.where(is_rough, wanted.astype(np.int32), state.num_transitions))
+    return length, state._replace(num_transitions=wanted.astype(np.int32))

@@ -17,7 +17,7 @@ from bregman_jax._core.inputs import is_concrete
 from bregman_jax._core.programs import Program
 from bregman_jax.interop.levels import levels_of
 from bregman_jax.interop.numpyro_laplace import Laplace, as_kink, fixed_prior
-from bregman_jax.interop.numpyro_levels import frames, link_of
+from bregman_jax.interop.numpyro_levels import frames, is_standard, link_of
 from bregman_jax.interop.numpyro_priors import noise, rough_draw
 from bregman_jax.interop.numpyro_sites import Call, Sites
 from bregman_jax.interop.numpyro_supports import (
@@ -173,6 +173,7 @@ class _Survey:
     """For each other Laplace site, the penalty on its residuals."""
     links: dict[str, str] = dataclasses.field(default_factory=dict)
     """For the sites whose frame depends on others."""
+    standard: set[str] = dataclasses.field(default_factory=set)
     log_marginal: Any = None
     has_deterministic: bool = False
 
@@ -189,7 +190,8 @@ class _Survey:
             if name in attempt.start:
                 check_mixture(name, site["fn"])
                 self.moving |= set() if has_fixed_support else {name}
-                self.links |= {name: link} if not attempt.notes.discrete and (link := link_of(site)) else {}
+                self.links |= {name: link} if (link := link_of(site)) else {}
+                self.standard |= {name} if is_standard(site) else set()
                 self.constraints |= native_constraint(name, trace, has_fixed_support)
             if name in attempt.start and (prior := fixed_prior(site)) is not None:
                 self.priors[name] = prior
@@ -249,7 +251,9 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
     derived = None
     if survey.has_deterministic:
         derived = Program(functools.partial(_deterministic, call, discrete), start, is_differentiated=False)
-    levels = levels_of(functools.partial(frames, call, survey.links), survey.links, start) if survey.links else None
+    levels = None
+    if (survey.links or survey.standard) and not discrete:
+        levels = levels_of(functools.partial(frames, call, survey.links), survey.links, survey.standard, start)
     penalty = _supports(call, survey, start, start | discrete)
     penalty |= {name: prior + penalty[name] for name, prior in survey.priors.items()}
     potential = ModelPotential(energy, derived, dict(kinks), _Prior(draw, start), levels)

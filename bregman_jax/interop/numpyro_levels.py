@@ -42,9 +42,20 @@ def link_of(site: dict[str, Any]) -> str | None:
     return None if is_unknown or is_concrete(scale if link == "identity" else (location, scale)) else link
 
 
-def frames(call: Call, links: dict[str, str], position: dict[str, jax.Array]) -> dict[str, tuple[jax.Array, ...]]:
+def is_standard(site: dict[str, Any]) -> bool:
+    """Whether it is an array whose prior has the location 0 and the scale 1. Call it as `link_of`."""
+    prior = unwrapped(site["fn"])
+    if type(prior).__name__ not in ("Normal", "StudentT", "Logistic", "Cauchy") or np.size(site["value"]) < 2:
+        return False
+    return is_concrete(prior.loc, prior.scale) and not np.any(prior.loc) and bool(np.all(np.asarray(prior.scale) == 1))
+
+
+def frames(call: Call, links: dict[str, str], position: dict[str, jax.Array]) -> tuple[Any, list[Any]]:
+    """Those of these sites, and the arrays that the sites' densities read, but for the latent values themselves."""
     sites = call.at(position).sites()
-    return {
+    found = {
         name: tuple(jnp.broadcast_to(each, position[name].shape) for each in _frame(sites[name]["fn"], link))
         for name, link in links.items()
     }
+    read = [(site["fn"], None if name in position else site["value"]) for name, site in sites.items()]
+    return found, [leaf for leaf in jax.tree.leaves(read) if not is_concrete(leaf)]

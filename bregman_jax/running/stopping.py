@@ -98,7 +98,7 @@ def _rows(positions: PyTree, num_axes: int) -> np.ndarray:
 
 
 def judge(draws: PyTree, running: PyTree, num_draws: int, target: float, cap: int) -> tuple[Verdict, int]:
-    """Also the draws at which to judge again; the present number to stop. Without draws, `running` has their moments."""
+    """Also the draws at which to judge again, or the present number to stop. `running` stands in for draws."""
     if draws is None:
         by_chain = ChainMoments(*(_rows(each, 1) for each in finished(running, num_draws)))
         verdict = _of_means(by_chain, num_draws, target)

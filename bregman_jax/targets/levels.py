@@ -8,7 +8,7 @@ from bregman_jax._core.inputs import is_concrete
 from bregman_jax.mirrors import BoxEntropy, Entropy, MirrorMap
 from bregman_jax.penalties.base import Bounds
 from bregman_jax.polytopes.constraints import bounds_of
-from bregman_jax.targets.layout import Layout, span_of
+from bregman_jax.targets.layout import Layout, Span, span_of
 from bregman_jax.targets.model import Levels, Site
 from bregman_jax.targets.nesting import Nesting, Tier
 from bregman_jax.targets.terms import Terms
@@ -49,11 +49,14 @@ def nested_sites(levels: Levels | None, found: Terms, mirrors: list[Any], layout
 
 
 def nesting_of(levels: Any, sites: dict[int, Site], dual_shapes: list[tuple[int, ...]], layout: Layout) -> Nesting:
+    def among_nested(members: list[int]) -> Span:
+        return span_of([layout.shapes[index] for index in sites], [list(sites).index(index) for index in members])
+
     def tier(depth: int) -> Tier:
         members = [index for index, site in sites.items() if site.depth == depth]
-        own = span_of([layout.shapes[index] for index in sites], [list(sites).index(index) for index in members])
-        return Tier(tuple(sites[index].name for index in members), span_of(dual_shapes, members), own)
+        return Tier(tuple(sites[index].name for index in members), span_of(dual_shapes, members), among_nested(members))
 
     tiers = tuple(map(tier, sorted({site.depth for site in sites.values()})))
-    names, flags = zip(*((site.name, site.is_standardised) for site in sites.values()), strict=True)
-    return Nesting(levels.frames, names, span_of(dual_shapes, list(sites)), tiers, flags, layout)
+    standardised = among_nested([index for index, site in sites.items() if site.is_standardised])
+    names = tuple(site.name for site in sites.values())
+    return Nesting(levels.frames, names, span_of(dual_shapes, list(sites)), tiers, standardised, layout)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from bregman_jax._core.functions import Reader
 from bregman_jax._core.inputs import module_of
@@ -44,9 +45,13 @@ class Nesting(eqx.Module):
     span: Span = eqx.field(static=True)
     """Those of all the nested sites, in the dual point."""
     tiers: tuple[Tier, ...] = eqx.field(static=True)
-    is_standardised: tuple[bool, ...] = eqx.field(static=True)
-    """For each site, as in `Site`."""
+    standardised: Span = eqx.field(static=True)
+    """Among the nested coordinates, those that the model scales itself."""
     layout: Layout = eqx.field(static=True)
+
+    @property
+    def is_standardised(self) -> np.ndarray:
+        return np.isin(np.arange(self.span.size), self.standardised.indices)
 
     def frames_of(self, names: tuple[str, ...], x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The flat locations and scales of some sites."""
@@ -55,10 +60,14 @@ class Nesting(eqx.Module):
         return location.astype(x.dtype), scale.astype(x.dtype)
 
 
-def conditional(pooling: Pooling, location: Any, scale: Any) -> tuple[Any, Any]:
-    """The mean and the standard deviation of each effect."""
-    ratio = pooling.precision * scale * scale
-    return pooling.centre + (location - pooling.centre) / (1 + ratio), scale / module_of(ratio).sqrt(1 + ratio)
+def conditional(pooling: Pooling, location: Any, scale: Any, is_standardised: np.ndarray) -> tuple[Any, Any]:
+    """The mean and the standard deviation of each coordinate: the effect, or (effect − location)/scale."""
+    xp, ratio = module_of(pooling, scale), pooling.precision * scale * scale
+    mean, spread = location + ratio * pooling.centre, scale
+    if is_standardised.any():
+        mean = xp.where(is_standardised, pooling.precision * scale * (pooling.centre - location), mean)
+        spread = xp.where(is_standardised, 1, scale)
+    return mean / (1 + ratio), spread / xp.sqrt(1 + ratio)
 
 
 class NestedChart(eqx.Module):
@@ -89,10 +98,10 @@ class NestedChart(eqx.Module):
 
     def _unfolded(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The dual point of `inner`, and the logarithm of the Jacobian's determinant."""
-        log_det = jnp.zeros((), z.dtype)
+        log_det, flags = jnp.zeros((), z.dtype), self.nesting.is_standardised
         for names, dual, own in self.nesting.tiers:
             frames = self.nesting.frames_of(names, self.inner.to_position(z))
-            mean, spread = conditional(Pooling(*map(own.flat, self.pooling)), *frames)
+            mean, spread = conditional(Pooling(*map(own.flat, self.pooling)), *frames, own.flat(flags))
             z, log_det = dual.put(z, mean + spread * dual.flat(z)), log_det + jnp.log(spread).sum()
         return z, log_det
 
@@ -104,7 +113,8 @@ class NestedChart(eqx.Module):
         return self.to_position(z), z
 
     def dual_of(self, x: jax.Array, hint: Any) -> jax.Array:
-        span, (mean, spread) = self.nesting.span, conditional(self.pooling, *self.frames(x))
+        span = self.nesting.span
+        mean, spread = conditional(self.pooling, *self.frames(x), self.nesting.is_standardised)
         if getattr(hint, "shape", None) != (self.size,):
             y = self.inner.dual_of(x, None)
             return span.put(y, (span.flat(y) - mean) / spread)
