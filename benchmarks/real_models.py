@@ -21,7 +21,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.infer import init_to_median, init_to_uniform
+from numpyro.infer import init_to_median
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 
@@ -40,7 +40,7 @@ def _flat(draws: Draws) -> np.ndarray:
     return np.concatenate([draws[name].reshape(*draws[name].shape[:2], -1) for name in sorted(draws)], axis=2)
 
 
-def _nuts_chunks(model: Callable[[], None], seed: int, start: Any = init_to_uniform, **options: Any) -> Iterator[Draws]:
+def _nuts_chunks(model: Callable[[], None], seed: int, start: Any = init_to_median, **options: Any) -> Iterator[Draws]:
     """One program is compiled, for warm-up and draws alike. The first chunk is the end of warm-up."""
     keys = jax.random.split(jax.random.key(seed), jax.device_count())
     first, potential, constrain, _ = initialize_model(keys, model, init_strategy=start)
@@ -78,8 +78,8 @@ def ours(model: Any, seed: int) -> tuple[float, Draws]:
 
 
 def reference(folder: Path, name: str) -> Draws:
-    """With short steps, from the priors' medians. Radon is sampled in its non-centred form."""
-    options = {"patience": 4 * _PATIENCE, "start": init_to_median, "target_accept_prob": 0.95}
+    """With short steps. Radon is sampled in its non-centred form."""
+    options = {"patience": 4 * _PATIENCE, "target_accept_prob": 0.95}
     model = larger_models.load(folder, name)
     if name != "radon":
         return nuts(model, 1234, REFERENCE_ESS, dense_mass=name in ("changepoints", "lynx_and_hare"), **options)[1]

@@ -1,9 +1,11 @@
 """How far to centre each effect of a hierarchical model: the observation that the data amount to.
 
 Less the prior's part, the force on an effect is precision · (effect − centre). A regression finds those two, and does
-so exactly for Gaussian data, even from chains that have not mixed.
+so exactly for Gaussian data, even from chains that have not mixed. Where other effects add noise to the force, the
+slope is unsure, but the force's variance is then the precision.
 """
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 from bregman_jax._core.inputs import array_module
@@ -11,6 +13,7 @@ from bregman_jax.adaptation.mirror_map import Sample
 from bregman_jax.targets.nesting import Nesting, Pooling, conditional
 
 _FURTHEST = 4.0  # that the centre may lie from the effects, in its own standard deviations
+_CAUTION = 16.0  # two standard errors, squared, of rows of which four are worth one
 
 
 def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
@@ -18,9 +21,11 @@ def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
     weights = (spreads / spreads.max(axis=0)) ** 2
     weights = weights / weights.sum(axis=0)
     middle, mean_pull = (weights * effects).sum(axis=0), (weights * pulls).sum(axis=0)
-    deviations = effects - middle
-    slope = (weights * deviations * (pulls - mean_pull)).sum(axis=0) / (weights * deviations**2).sum(axis=0)
-    precision = xp.maximum(slope, (mean_pull / _FURTHEST) ** 2)
+    centred = effects - middle, pulls - mean_pull
+    variance, fall, noise = ((weights * a * b).sum(axis=0) for a, b in combinations_with_replacement(centred, 2))
+    # Rows are correlated, and those with a wide spread outweigh the others.
+    error = xp.sqrt(_CAUTION * (weights**2).sum(axis=0) * xp.maximum(noise - fall**2 / variance, 0) / variance)
+    precision = xp.maximum(xp.maximum(fall / variance - error, noise), (mean_pull / _FURTHEST) ** 2)
     return Pooling(precision, middle - xp.where(precision > 0, mean_pull / precision, 0))
 
 

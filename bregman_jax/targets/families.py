@@ -13,6 +13,7 @@ from bregman_jax.mirrors._soft_box import SoftBox
 
 # Relative to the spread. Below the first, a wall is too stiff for the leapfrog; the last is a logarithm.
 _SOFTNESSES = np.array([0.25, 0.35, 0.5, 0.7, 1.0, 2.0, 6.0, 30.0])
+_PURE_LOGARITHM = 1e4
 _BETAS = 2.0 ** np.arange(-3, 4, 0.5)  # relative to the root mean square
 _FLAT_REACH = 0.1  # f hardly changes within this share of its own scale, or of the softness
 _BURIED = 1e-4  # of that reach
@@ -85,8 +86,11 @@ class SoftBoxFamily(MirrorFamily):
         return SoftBox(self.lower, self.upper, xp.where(width > 0, xp.minimum(parameter, width / 2), parameter))
 
     def candidates(self, positions: Any, spread: Any, is_narrow: Any) -> Any:
-        xp, softnesses = array_module(self, spread, is_narrow), _SOFTNESSES.astype(spread.dtype)[:, None]
+        xp, softnesses = array_module(self, positions, spread, is_narrow), _SOFTNESSES.astype(spread.dtype)[:, None]
         softnesses = xp.where(is_narrow, softnesses.clip(*softnesses[1:3]), softnesses)
+        # A heavy tail reaches beyond any softness that its observed spread suggests.
+        gap = xp.minimum(positions - self.lower.ravel(), self.upper.ravel() - positions).mean(axis=0)
+        softnesses = xp.where((softnesses == _SOFTNESSES[-1]) & (spread > gap), _PURE_LOGARITHM, softnesses)
         return xp.minimum(softnesses * spread, (self.upper - self.lower).ravel() / 2)
 
     def mapped(self, positions: Any, parameter: Any) -> Mapped:

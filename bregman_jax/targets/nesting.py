@@ -6,6 +6,7 @@ form where the scale is small or the data are weak, and the centred form elsewhe
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -96,14 +97,20 @@ class NestedChart(eqx.Module):
     def frames(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.nesting.frames_of(self.nesting.names, x)
 
-    def _unfolded(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The dual point of `inner`, and the logarithm of the Jacobian's determinant."""
-        log_det, flags = jnp.zeros((), z.dtype), self.nesting.is_standardised
-        for names, dual, own in self.nesting.tiers:
-            frames = self.nesting.frames_of(names, self.inner.to_position(z))
-            mean, spread = conditional(Pooling(*map(own.flat, self.pooling)), *frames, own.flat(flags))
-            z, log_det = dual.put(z, mean + spread * dual.flat(z)), log_det + jnp.log(spread).sum()
-        return z, log_det
+    def _placed(self, tier: Tier, x: jax.Array, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """A tier's part of the inner dual point, and the logarithm of the Jacobian's determinant."""
+        pooling, flags = Pooling(*map(tier.own.flat, self.pooling)), tier.own.flat(self.nesting.is_standardised)
+        mean, spread = conditional(pooling, *self.nesting.frames_of(tier.names, x), flags)
+        return mean + spread * own, jnp.log(spread).sum()
+
+    def _unfolded(self, z: jax.Array) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+        """The same for all, and the position from which each tier read its frames."""
+        log_det, positions = jnp.zeros((), z.dtype), []
+        for tier in self.nesting.tiers:
+            positions.append(self.inner.to_position(z))
+            part, term = self._placed(tier, positions[-1], tier.dual.flat(z))
+            z, log_det = tier.dual.put(z, part), log_det + term
+        return z, log_det, positions
 
     def to_position(self, z: jax.Array) -> jax.Array:
         return self.inner.to_position(_unfolded(self, z)[0])
@@ -127,12 +134,20 @@ class NestedChart(eqx.Module):
         return self.inner.contains(x)
 
     def log_det(self, x: jax.Array, z: jax.Array) -> jax.Array:
-        y, log_det = _unfolded(self, z)
+        y, log_det, _ = _unfolded(self, z)
         return self.inner.log_det(x, y) - log_det
 
     def dual_force(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
-        (y, log_det), pull_back = jax.vjp(lambda z: _unfolded(self, z), z)
-        return pull_back((self.inner.dual_force(y, gradient), -jnp.ones_like(log_det)))[0]
+        """From the deepest tier up, each passes its force on to its parents' gradients."""
+        (y, _, positions), forces = _unfolded(self, z), []
+        for tier, x in reversed(list(zip(self.nesting.tiers, positions, strict=True))):
+            pull_back = jax.vjp(functools.partial(self._placed, tier), x, tier.dual.flat(z))[1]
+            of_parents, own = pull_back((tier.dual.flat(self.inner.dual_force(y, gradient)), -jnp.ones((), z.dtype)))
+            gradient, forces = gradient + of_parents, [*forces, (tier.dual, own)]
+        force = self.inner.dual_force(y, gradient)
+        for span, own in forces:
+            force = span.put(force, own)
+        return force
 
     def limits(self, x: jax.Array) -> tuple[jax.Array, ...]:
         return self.inner.limits(x)
