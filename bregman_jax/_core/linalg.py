@@ -39,6 +39,11 @@ def in_float64() -> AbstractContextManager[None]:
     return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)  # type: ignore[union-attr]
 
 
+def clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    """`jnp.clip`, whose care for the sign of zero makes it several times slower on a CPU."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
 def safe_sqrt(x: jax.Array) -> jax.Array:
     """The square root of x ≥ 0, with derivative 0 instead of infinity at 0."""
     is_zero = x == 0

@@ -14,6 +14,7 @@ from bregman_jax.targets.nesting import Nesting, Pooling, conditional
 
 _FURTHEST = 4.0  # that the centre may lie from the effects, in its own standard deviations
 _CAUTION = 16.0  # two standard errors, squared, of rows of which four are worth one
+_NARROW, _BENT = 6.0, 0.5  # the prior's spread over the data's; and the ridge's bend over its width
 
 
 def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
@@ -29,7 +30,14 @@ def _fitted(effects: Any, pulls: Any, spreads: Any) -> Pooling:
     return Pooling(precision, middle - xp.where(precision > 0, mean_pull / precision, 0))
 
 
-def refitted(nesting: Nesting, old: Pooling, seen: Sample, frames: Any) -> tuple[Pooling, Sample]:
+def _has_ridge(pooling: Pooling, scale: Any) -> Any:
+    """Whether data pin an effect so tightly that, as the model wrote it, it lies on a ridge that the scale bends."""
+    xp, logs = array_module(pooling, scale), array_module(scale).log(abs(scale))
+    narrowness = xp.sqrt(pooling.precision) * xp.exp(logs.mean(axis=0))
+    return ((narrowness > _NARROW) & (narrowness * logs.var(axis=0) > _BENT)).any()
+
+
+def refitted(nesting: Nesting, old: Pooling, seen: Sample, frames: Any, is_settled: Any) -> tuple[Pooling, Sample]:
     """The new pooling, and the draws with the nested coordinates that it would have given."""
     xp, span, is_standardised = array_module(seen), nesting.span, nesting.is_standardised
     location, scale = xp.split(frames, 2, axis=1)
@@ -40,6 +48,8 @@ def refitted(nesting: Nesting, old: Pooling, seen: Sample, frames: Any) -> tuple
     deviations = (offset - location + gain * mean) + gain * moves
     new = _fitted(location + deviations, forces / gain - deviations / scale / scale, xp.abs(gain * spread))
     is_known = xp.isfinite(new.precision * (scale * scale).max(axis=0) + new.centre)
+    if is_standardised.all():  # the model's own form is kept, and compiles sooner, unless it turns out to be poor
+        is_known &= old.precision.any() | (is_settled & _has_ridge(new, scale))
     new = Pooling(*(xp.where(is_known, *pair) for pair in zip(new, old, strict=True)))
     new_mean, spread = conditional(new, location, scale, is_standardised)
     points = span.put(seen.points, (mean - new_mean + moves) / spread)

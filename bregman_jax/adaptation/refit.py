@@ -1,6 +1,5 @@
 """What one window teaches: the maps, the metric, the speeds, the step, and after a trial, the length."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -60,7 +59,7 @@ def _refit_maps(design: Design, tuning: Tuning, seen: Sample, frames: Any) -> tu
     pooling = tuning.pooling
     if nesting is not None:
         # The forces on its parents change with the pooling, so the metric needs later stages in which it stays.
-        refitted = partial(centring.refitted, nesting, pooling, new, frames)
+        refitted = partial(centring.refitted, nesting, pooling, new, frames, tuning.stage >= SETTLING)
         pooling, new = cond(tuning.stage <= SETTLING + 1, refitted, (pooling, new))
     before, after = spread_of(seen.points, old.scale), spread_of(new.points, old.scale)
     carried = with_scale(old, old.scale * xp.where(before > 0, after / before, 1))
@@ -194,9 +193,8 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
     new = cast_like(new, old)
 
     def after_trial() -> Any:
-        columns: Any = slice(None, None, math.ceil(len(scale) / _MAX_WATCHED))
-        if design.choice.grids:  # the pixels on edges are few, and the slowest
-            columns = largest(spread / scale, min(_MAX_WATCHED, len(scale)))
+        # Those that spread furthest for their scale are the slowest, as the pixels on an image's edges are.
+        columns = largest(spread / scale, _MAX_WATCHED) if len(scale) > _MAX_WATCHED else slice(None)
         watched = xp.concatenate([rows[0][:, columns], fit.slowest[:, None]], axis=1)
         return _after_trial(design, new, seen, watched, recent.work, gain)
 

@@ -17,7 +17,7 @@ from bregman_jax._core.inputs import is_concrete
 from bregman_jax._core.programs import Program
 from bregman_jax.interop.levels import levels_of
 from bregman_jax.interop.numpyro_laplace import Laplace, as_kink, fixed_prior
-from bregman_jax.interop.numpyro_levels import frames, is_standard, link_of
+from bregman_jax.interop.numpyro_levels import frames, is_heavy_tailed, is_standard, link_of
 from bregman_jax.interop.numpyro_priors import noise, rough_draw
 from bregman_jax.interop.numpyro_sites import Call, Sites
 from bregman_jax.interop.numpyro_supports import (
@@ -174,6 +174,7 @@ class _Survey:
     links: dict[str, str] = dataclasses.field(default_factory=dict)
     """For the sites whose frame depends on others."""
     standard: set[str] = dataclasses.field(default_factory=set)
+    heavy_tailed: set[str] = dataclasses.field(default_factory=set)
     log_marginal: Any = None
     has_deterministic: bool = False
 
@@ -192,6 +193,7 @@ class _Survey:
                 self.moving |= set() if has_fixed_support else {name}
                 self.links |= {name: link} if (link := link_of(site)) else {}
                 self.standard |= {name} if is_standard(site) else set()
+                self.heavy_tailed |= {name} if is_heavy_tailed(site) else set()
                 self.constraints |= native_constraint(name, trace, has_fixed_support)
             if name in attempt.start and (prior := fixed_prior(site)) is not None:
                 self.priors[name] = prior
@@ -256,5 +258,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Mod
         levels = levels_of(functools.partial(frames, call, survey.links), survey.links, survey.standard, start)
     penalty = _supports(call, survey, start, start | discrete)
     penalty |= {name: prior + penalty[name] for name, prior in survey.priors.items()}
-    potential = ModelPotential(energy, derived, dict(kinks), _Prior(draw, start), levels)
+    potential = ModelPotential(
+        energy, derived, dict(kinks), _Prior(draw, start), levels, tuple(sorted(survey.heavy_tailed))
+    )
     return Model(potential, penalty | kinks, jax.device_put(start))

@@ -12,6 +12,7 @@ from bregman_jax.interop.numpyro_sites import Call
 from bregman_jax.interop.numpyro_supports import base_support
 
 _LINKS = {"_Real": "identity", "_Positive": "log", "_UnitInterval": "logit"}
+_MANY_SCALES = 8
 
 
 def _frame(distribution: Any, link: str) -> tuple[Any, Any]:
@@ -48,6 +49,14 @@ def is_standard(site: dict[str, Any]) -> bool:
     if type(prior).__name__ not in ("Normal", "StudentT", "Logistic", "Cauchy") or np.size(site["value"]) < 2:
         return False
     return is_concrete(prior.loc, prior.scale) and not np.any(prior.loc) and bool(np.all(np.asarray(prior.scale) == 1))
+
+
+def is_heavy_tailed(site: dict[str, Any]) -> bool:
+    """Whether it is an array of half-Cauchy or half-Student scales, as a horseshoe has."""
+    prior = unwrapped(site["fn"])
+    names = {type(each).__name__ for each in (prior, unwrapped(getattr(prior, "base_dist", prior)))}
+    is_half = "HalfCauchy" in names or ("FoldedDistribution" in names and names & {"StudentT", "Cauchy"})
+    return bool(is_half) and np.size(site["value"]) >= _MANY_SCALES
 
 
 def frames(call: Call, links: dict[str, str], position: dict[str, jax.Array]) -> tuple[Any, list[Any]]:

@@ -55,7 +55,8 @@ class SoftBox(MirrorMap):
         lower, upper, softness = self._parameters(y)
         below, above = self._nearness(y)
         # log(1 + below) − log(1 + above), with one logarithm that keeps its digits for either sign.
-        rounding = jnp.sign(below - above) * jnp.log1p(jnp.abs(below - above) / (1 + jnp.minimum(below, above)))
+        rounding = jnp.log1p(jnp.abs(below - above) / (1 + jnp.minimum(below, above)))
+        rounding = jnp.where(below > above, rounding, -rounding)
         return jnp.clip(jnp.clip(y, lower, upper) + softness * rounding, *self.limits(y.dtype))
 
     def hessian(self, x: jax.Array, dual: jax.Array | None = None) -> Hessian:

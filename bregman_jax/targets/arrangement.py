@@ -24,7 +24,7 @@ from bregman_jax.targets.chart import Chart, Piece
 from bregman_jax.targets.constraints import Confinement, Entry, confine
 from bregman_jax.targets.families import HypentropyFamily
 from bregman_jax.targets.layout import Layout, Raveled, Span, assembled, span_of, without
-from bregman_jax.targets.levels import link_map, nested_sites, nesting_of
+from bregman_jax.targets.levels import link_map, linked_sites, nesting_of
 from bregman_jax.targets.nesting import NestedChart, Nesting, Pooling
 from bregman_jax.targets.potential import Potential
 from bregman_jax.targets.terms import Terms, sort_terms
@@ -59,7 +59,10 @@ class Arrangement(eqx.Module):
 
     def fitted_chart(self, parameters: Any, pooling: Pooling | None) -> Chart | NestedChart:
         chart = self.chart.refitted(parameters)
-        return chart if self.nesting is None or pooling is None else NestedChart(chart, self.nesting, pooling)
+        if self.nesting is None or pooling is None:
+            return chart
+        is_identity = self.nesting.is_standardised.all() and is_concrete(pooling) and not pooling.precision.any()
+        return NestedChart(chart, dataclasses.replace(self.nesting, tiers=()) if is_identity else self.nesting, pooling)
 
 
 class Beginning(NamedTuple):
@@ -191,8 +194,7 @@ def arrange(
     layout, dtype, mirrors = starts.layout, starts.vector.dtype, _chosen_mirrors(mirror, starts.layout)
     first = jax.tree.map(lambda leaf: leaf[0], starts)
     found = sort_terms(penalty, first, [isinstance(chosen, MirrorMap) for chosen in mirrors])
-    levels = getattr(potential.model, "levels", None)
-    sites = nested_sites(levels, found, mirrors, layout)
+    sites = linked_sites(potential.model, found, mirrors, layout)
     links = {index: site.link for index, site in sites.items() if site.link != "identity"}
     blocks, dual_shapes, rows = _blocks(found, mirrors, potential, layout, links), list(layout.shapes), []
     for members in blocks:
@@ -230,7 +232,7 @@ def arrange(
         tuple(found.curved_walls),
         tuple(map(tuple, found.constraints)),
         tuple(found.constrained),
-        nesting_of(levels, sites, dual_shapes, layout) if sites else None,
+        nesting_of(potential.model, sites, dual_shapes, layout),
         tuple(found.groups),
         layout,
     )

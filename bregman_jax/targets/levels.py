@@ -1,7 +1,8 @@
-"""Which sites of a model's hierarchy get nested coordinates, and where those lie."""
+"""Which sites of a model's hierarchy get fixed maps or nested coordinates, and where those lie."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from bregman_jax._core.inputs import is_concrete
@@ -9,7 +10,7 @@ from bregman_jax.mirrors import BoxEntropy, Entropy, MirrorMap
 from bregman_jax.penalties.base import Bounds
 from bregman_jax.polytopes.constraints import bounds_of
 from bregman_jax.targets.layout import Layout, Span, span_of
-from bregman_jax.targets.model import Levels, Site
+from bregman_jax.targets.model import ModelPotential, Site
 from bregman_jax.targets.nesting import Nesting, Tier
 from bregman_jax.targets.terms import Terms
 
@@ -29,26 +30,27 @@ def _has_range(constraints: list[Any], link: str, shape: tuple[int, ...]) -> boo
     return all(np.all(end == own) for end, own in zip(bounds_of(constraints[0], shape), _RANGES[link], strict=True))
 
 
-def nested_sites(levels: Levels | None, found: Terms, mirrors: list[Any], layout: Layout) -> dict[int, Site]:
+def linked_sites(model: ModelPotential | None, found: Terms, mirrors: list[Any], layout: Layout) -> dict[int, Site]:
     """By the index of their leaves. A site that the user has given another constraint or a map stays as it is."""
     outline = layout.outline(float)
-    if levels is None or layout.held or not isinstance(outline, dict):
+    if model is None or layout.held or not isinstance(outline, dict):
         return {}
-    if {name: np.shape(x) for name, x in outline.items()} != {
-        name: x.shape for name, x in levels.frames.recording.arguments[0].items()
-    }:
+    if jax.tree.map(np.shape, outline) != jax.tree.map(np.shape, model.energy.recording.arguments[0]):
         return {}
-    tied = {index for group in found.groups for index in group}
-    by_leaf = dict(sorted((sorted(outline).index(site.name), site) for site in levels.sites))
+    sites = *(Site(name, "log", 0) for name in model.heavy_tailed), *(model.levels.sites if model.levels else ())
+    by_leaf, tied = {sorted(outline).index(site.name): site for site in sites}, set[int]().union(*found.groups)
     return {
         index: site
-        for index, site in by_leaf.items()
+        for index, site in sorted(by_leaf.items())
         if mirrors[index] is None and index not in tied
         if _has_range(found.constraints[index], site.link, layout.shapes[index])
     }
 
 
-def nesting_of(levels: Any, sites: dict[int, Site], dual_shapes: list[tuple[int, ...]], layout: Layout) -> Nesting:
+def nesting_of(model: Any, sites: dict[int, Site], dual_shapes: list[Any], layout: Layout) -> Nesting | None:
+    if not (sites := {index: site for index, site in sites.items() if site.depth}):
+        return None
+
     def among_nested(members: list[int]) -> Span:
         return span_of([layout.shapes[index] for index in sites], [list(sites).index(index) for index in members])
 
@@ -59,4 +61,4 @@ def nesting_of(levels: Any, sites: dict[int, Site], dual_shapes: list[tuple[int,
     tiers = tuple(map(tier, sorted({site.depth for site in sites.values()})))
     standardised = among_nested([index for index, site in sites.items() if site.is_standardised])
     names = tuple(site.name for site in sites.values())
-    return Nesting(levels.frames, names, span_of(dual_shapes, list(sites)), tiers, standardised, layout)
+    return Nesting(model.levels.frames, names, span_of(dual_shapes, list(sites)), tiers, standardised, layout)

@@ -45,7 +45,7 @@ class Site(NamedTuple):
     link: str
     """The scale on which they are given: "identity", "log" for positive values, or "logit" for shares."""
     depth: int
-    """One more than that of the deepest such site on which it depends."""
+    """One more than that of the deepest such site on which it depends. With 0, only the link is used."""
     is_standardised: bool = False
     """Whether the model itself writes its effects as location + scale · site."""
 
@@ -70,6 +70,8 @@ class ModelPotential(Module):
     """The Laplace sites that `energy` leaves to the penalty, by their labels."""
     prior: Prior | None = None
     levels: Levels | None = None
+    heavy_tailed: tuple[str, ...] = eqx.field(static=True, default=())
+    """Arrays of positive scales, some of which will be far out in their tails. They are best sampled as logarithms."""
     taken_back: tuple[str, ...] = eqx.field(static=True, default=())
     """Those kinks that the penalty turned out to lack."""
 

@@ -46,6 +46,7 @@ class Nesting(eqx.Module):
     span: Span = eqx.field(static=True)
     """Those of all the nested sites, in the dual point."""
     tiers: tuple[Tier, ...] = eqx.field(static=True)
+    """None are applied while they would change nothing."""
     standardised: Span = eqx.field(static=True)
     """Among the nested coordinates, those that the model scales itself."""
     layout: Layout = eqx.field(static=True)

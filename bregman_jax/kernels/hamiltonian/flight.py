@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import Parameter
+from bregman_jax._core.linalg import clip
 from bregman_jax.kernels.hamiltonian.facet_table import FacetTable, tabulate
 from bregman_jax.kernels.hamiltonian.reflection import Particle, fly
 from bregman_jax.metrics import Metric
@@ -15,7 +16,7 @@ from bregman_jax.targets.walls import Facets, Walls
 
 
 def limited(momentum: jax.Array, limit: Parameter) -> jax.Array:
-    return momentum if limit is None else jax.lax.clamp(-limit, momentum, limit)
+    return momentum if limit is None else clip(momentum, -limit, limit)
 
 
 class Flight(eqx.Module):
