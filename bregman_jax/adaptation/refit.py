@@ -57,7 +57,7 @@ def _refit_maps(design: Design, tuning: Tuning, seen: Sample, frames: Any) -> tu
     has_waves = (tuning.stage <= SETTLING) | (getattr(old, "form", 1) != 0)
     parameters, new = mirror_map.refitted(mirror_map.best, chart, tuning.mirror_parameters, seen, is_image & has_waves)
     pooling = tuning.pooling
-    if nesting is not None:
+    if nesting is not None and pooling is not None:
         # The forces on its parents change with the pooling, so the metric needs later stages in which it stays.
         refitted = partial(centring.refitted, nesting, pooling, new, frames, tuning.stage >= SETTLING)
         pooling, new = cond(tuning.stage <= SETTLING + 1, refitted, (pooling, new))
@@ -149,6 +149,8 @@ def _after_trial(design: Design, tuning: Tuning, seen: Sample, watched: Any, wor
     )
     # A new funnel gets a trial before any transitions are added.
     time = xp.where(found.shift.any() & ~had_funnel, 0, time)
+    if design.is_exact and not (design.choice.has_walls or design.choice.grids):
+        best = robustness.lengthened(best, pace.length, time)
     path, fewest = (step_size.final(pace.step), pace.length, best), roughness.transitions(pace.roughness)
     best, robust = robustness.update(pace.robustness, len(work), time, *path, fewest)
     # The best factor under one metric says little about that under a better one.

@@ -45,6 +45,12 @@ def signals(state: Robustness, info: Any, target: jax.Array) -> tuple[jax.Array,
     return acceptance - _REFINEMENT_COST * refined, credit
 
 
+def lengthened(best: Any, usual: Any, time: Any) -> Any:
+    """A trial cannot rank lengths for a coordinate that hardly moves in it. Long paths at least take fewer draws."""
+    xp = array_module(best, time)
+    return xp.where(time > _TIME_PER_DRAW, xp.maximum(best, _LONG_PATH * usual), best)
+
+
 def update(
     state: Robustness, num_iterations: int, time: Any, step: Any, usual: Any, best: Any, fewest: Any
 ) -> tuple[Any, Robustness]:

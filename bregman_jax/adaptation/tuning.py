@@ -13,7 +13,7 @@ from bregman_jax.adaptation.schedule import FINISHED, MAX_STEPS, STILL_SETTLING,
 from bregman_jax.kernels.wrappers.stretch import Funnel
 from bregman_jax.metrics import Metric
 from bregman_jax.targets.arrangement import Beginning
-from bregman_jax.targets.nesting import Pooling
+from bregman_jax.targets.nesting import Pooling, nested_size
 
 _FIRST_STEP = 0.2
 _ESCAPE_POWER = 0.4  # of the largest number: chains that have grown by this factor are running off
@@ -102,7 +102,7 @@ def first_tuning(design: Design, beginning: Beginning, target_acceptance: Any) -
         speed=beginning.speed,
         image_speeds=tuple(jax.tree.map(lambda leaf: np.ones(leaf.shape), image) for image in images),
         funnel=Funnel(zeros, zeros, zeros, beginning.speed),
-        pooling=design.arrangement.nesting and Pooling(*np.zeros((2, design.arrangement.nesting.span.size))),
+        pooling=Pooling(*np.zeros((2, size))) if (size := nested_size(design.arrangement.nesting)) else None,
         curvature=np.zeros(()),
         change=np.zeros(()),
         reach=np.zeros(()),

@@ -83,4 +83,4 @@ def read(ring: Any, size: int, end: Any, count: Any, num_nested: int = 0) -> Win
     )
     ends = [size, 2 * size, 2 * size + _NUM_SCALARS, ring.shape[2] - 2 * num_nested]
     points, forces, scalars, positions, frames = xp.split(rows, ends, axis=2)
-    return Window(points, forces, *(scalars[..., index] for index in range(_NUM_SCALARS)), positions, frames)
+    return Window._make([points, forces, *(scalars[..., index] for index in range(_NUM_SCALARS)), positions, frames])

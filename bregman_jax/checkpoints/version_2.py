@@ -22,10 +22,10 @@ def identity(facts: dict[str, Any]) -> dict[str, Any]:
 
 
 def progress(counters: dict[str, Any], call: str) -> dict[str, Any]:
-    """A warm-up that had not finished begins again, from where its chains are."""
+    """A warm-up that had not finished begins again, from where its chains are. One that had, knew no hierarchy."""
     if call == "sample" and "sampling_from" not in counters:
         return counters | {"warmup_from": counters["next_step"], "restarts": True}
-    return counters
+    return counters | {"sites_as_written": True}
 
 
 def _joined(arrays: Arrays, prefix: str, suffix: str = "") -> list[np.ndarray]:

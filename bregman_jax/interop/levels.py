@@ -74,8 +74,8 @@ def _affine_steps(operations: list[Operation], outputs: list[Slot], site: Slot) 
                 source = makers[source].inputs[0]
             if source.aval.size > 1 and not is_aligned:
                 break
-            parts = (source, ()) if source.aval.size == 1 else (operand, result.aval.shape)
-            steps.append(_Step(name, *parts, is_reversed))
+            operand, shape = (source, ()) if source.aval.size == 1 else (operand, result.aval.shape)
+            steps.append(_Step(name, operand, shape, is_reversed))
         elif is_reversed or name not in _RESHAPES | _SELECTIONS:
             break
         slot = result

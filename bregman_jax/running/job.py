@@ -55,7 +55,8 @@ class Warming(NamedTuple):
     potential: Potential
     design: Design
     tuning: Tuning
-    gradient_flops: float
+    settings: dict[str, Any]
+    """What the design followed from. A checkpoint keeps it."""
 
     @property
     def stage(self) -> int:
@@ -269,7 +270,7 @@ class Job:
         if warming is not None:
             arrays |= snapshot.pack_tuning(warming.design, warming.tuning)
             arrays |= {"recent_iterations": self._chains.ring()} if warming.stage < FINISHED else {}
-            progress["gradient_flops"] = warming.gradient_flops
+            progress |= warming.settings
         elif has_tuning(self._given):
             arrays |= snapshot.pack_kernel(self._given)
         new = slice(self._num_saved_draws, self._num_draws)

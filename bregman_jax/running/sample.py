@@ -1,5 +1,6 @@
 """The one call that chooses a kernel, tunes it and runs it."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -177,9 +178,12 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
         start = Start(stored_positions(store.snapshot(), start.positions))
     # A stored count keeps the choices that it led to.
     flops = progress.get("gradient_flops", _flops_on_mesh(request, start, placement))
+    settings = {"gradient_flops": flops, "sites_as_written": progress.get("sites_as_written", False)}
+    if settings["sites_as_written"] and (model := request.potential.model) is not None:
+        request = request._replace(potential=Potential(dataclasses.replace(model, levels=None, heavy_tailed=())))
     with showing_set_up(placement.is_leader and options.progress, options.began):
         design, beginning = request.begin(start, options.words, flops)
-    warming = Warming(request.potential, design, first_tuning(design, beginning, request.target_acceptance), flops)
+    warming = Warming(request.potential, design, first_tuning(design, beginning, request.target_acceptance), settings)
     start = Start(beginning.positions, start.first_step, None, beginning.dual_hints)
     return Job(warming, start, options, placement, store).execute()
 

@@ -15,8 +15,8 @@ from bregman_jax.running.compilation import Programs
 from bregman_jax.targets.model import Attempt, Prior
 
 # Each row is the spread allowed to a vague prior, and the radius. The last rows serve only if all else is impossible.
-_ROUNDS = np.array([*[(2, 1)] * 4, *((2 * 3**n, 1) for n in range(1, 7)), *[(2, 2), (20, 2), (2, 4), (200, 4)] * 8])
-_FEWEST_ROUNDS, _BOLDEST_ROUND = 5, 10
+_ROUNDS = np.array([*[(2, 1)] * 7, *((2 * 3**n, 1) for n in range(1, 7)), *[(2, 2), (20, 2), (2, 4), (200, 4)] * 8])
+_FEWEST_ROUNDS, _BOLDEST_ROUND = 8, 13
 _DEFAULT_RADIUS, _MAX_TRIES = 0.3, 200
 _DRAW = Programs(Program.evaluate, is_brief=True)
 

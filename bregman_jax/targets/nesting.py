@@ -140,7 +140,7 @@ class NestedChart(eqx.Module):
 
     def dual_force(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
         """From the deepest tier up, each passes its force on to its parents' gradients."""
-        (y, _, positions), forces = _unfolded(self, z), []
+        (y, _, positions), forces = _unfolded(self, z), list[Any]()
         for tier, x in reversed(list(zip(self.nesting.tiers, positions, strict=True))):
             pull_back = jax.vjp(functools.partial(self._placed, tier), x, tier.dual.flat(z))[1]
             of_parents, own = pull_back((tier.dual.flat(self.inner.dual_force(y, gradient)), -jnp.ones((), z.dtype)))

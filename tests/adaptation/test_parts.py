@@ -62,13 +62,13 @@ def test_step_size_search_crosses_orders_of_magnitude_under_scan_and_vmap():
 
 
 def test_the_window_gives_the_last_iterations_in_order():
-    ring = np.zeros((10, 1, 4))
+    ring = np.zeros((10, 1, 6))
     ring[np.arange(13, 23) % 10, 0, 0] = np.arange(13, 23)
     traced = jax.jit(window.read, static_argnums=1)
     for read in (window.read, traced):
         assert read(ring, 1, 23, 10).points.ravel().tolist() == list(range(13, 23))
-    assert traced(ring, 1, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
-    assert window.read(ring, 1, 23, 5).points.ravel().tolist() == list(range(18, 23))
+        assert read(ring, 1, 23, 2).points.ravel().tolist() == [21] * 5 + [22] * 5
+    assert window.read(ring.repeat(1000, axis=1), 1, 23, 5).points[:, 0, 0].tolist() == list(range(18, 23))
 
 
 def test_equalities_that_repeat_up_to_float32_rounding_count_once():
