@@ -234,6 +234,34 @@ MUTATIONS = [
         "own",
         "tests/kernels/test_composing.py",
     ),
+    Mutation(
+        "nested coordinates without their Jacobian",
+        "targets/nesting.py",
+        "self.inner.log_det(x, y) - log_det",
+        "self.inner.log_det(x, y)",
+        "tests/adaptation/test_hierarchies.py -k either_form",
+    ),
+    Mutation(
+        "a wide mode is given up for its low density",
+        "adaptation/strays.py",
+        "xp.minimum(late - late[best], log_mass[best] - log_mass)",
+        "late - late[best]",
+        "tests/hard_inputs/test_warmup.py -k negligible",
+    ),
+    Mutation(
+        "no brake in early warm-up",
+        "adaptation/brake.py",
+        "FIRST = 1.0",
+        "FIRST = 1e9",
+        "tests/hard_inputs/test_warmup.py -k early",
+    ),
+    Mutation(
+        "target_ess is met by the best coordinate",
+        "running/stopping.py",
+        "if ess[worst] < target:",
+        "if ess.max() < target:",
+        "tests/running/test_target_ess.py -k enough",
+    ),
 ]
 
 

@@ -95,6 +95,20 @@ def robust(folder, num_draws=30):
     return bj.sample(jax.random.key(0), *target, num_chains=2, num_warmup=100, num_draws=num_draws, checkpoint=folder)
 
 
+def schools_model(y):
+    import numpyro
+
+    scale = numpyro.sample("scale", numpyro.distributions.HalfNormal())
+    rates = numpyro.sample("rates", numpyro.distributions.LogNormal(0, scale).expand([3]))
+    numpyro.sample("y", numpyro.distributions.Normal(rates), obs=y)
+
+
+def hierarchical(folder, num_draws=30):
+    """Format 2 tuned it in the model's own coordinates."""
+    target = bj.interop.from_numpyro(schools_model, np.array([1.0, 9, 30]))
+    return bj.sample(jax.random.key(0), *target, num_chains=4, num_draws=num_draws, checkpoint=folder)
+
+
 def two_modes(x):
     return -jnp.logaddexp(-((x - 30) ** 2) / 2, -((x + 30) ** 2) / 2) + 1e-3 * x
 
@@ -106,7 +120,8 @@ def warming(folder, num_draws=30, **options):
 
 
 FINISHED = {
-    call.__name__: call for call in (biased, tuned, streamed, continued, converted, robust, by_hand, approximate)
+    call.__name__: call
+    for call in (biased, tuned, streamed, continued, converted, robust, by_hand, approximate, hierarchical)
 }
 
 

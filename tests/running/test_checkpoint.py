@@ -143,7 +143,7 @@ VERSIONS = ["version_1", "version_2", "version_3"]
     "name, version",
     [
         *itertools.product(["biased", "tuned", "converted", "robust", "continued"], VERSIONS),
-        *itertools.product(["by_hand", "approximate"], VERSIONS[1:]),
+        *itertools.product(["by_hand", "approximate", "hierarchical"], VERSIONS[1:]),
     ],
 )
 def test_stored_runs_open_whole_and_extend(tmp_path, name, version):
