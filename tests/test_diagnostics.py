@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 from bregman_jax import diagnostics
 from bregman_jax.diagnostics.concerns import about_bounds
+from bregman_jax.metrics.modes import is_split
 
 
 @pytest.mark.parametrize("num_chains, num_draws", [(4, 1000), (2, 51), (32, 20), (3, 8)])
@@ -44,3 +45,11 @@ def test_a_few_draws_at_a_bound_are_noticed_at_any_size(size):
     assert about_bounds(draws, *ends)["clamped"][0]
     draws[0] = 0.5
     assert not about_bounds(draws, *ends)["clamped"][0]
+
+
+@pytest.mark.parametrize("num_chains", [4, 32])
+def test_slow_chains_are_seldom_taken_for_modes(num_chains):
+    noise = np.random.default_rng(0).normal(size=(num_chains, 100, 2000))
+    walks, split = noise.cumsum(axis=1), noise + 10 * (np.arange(num_chains) % 2)[:, None, None]
+    assert is_split(walks.mean(axis=1), walks.var(axis=1)).mean() < 0.005
+    assert is_split(split.mean(axis=1), split.var(axis=1)).mean() > 0.99

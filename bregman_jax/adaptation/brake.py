@@ -4,10 +4,10 @@ Unchecked, a chain that falls by a million nats climbs as high on the other side
 The limit is a trust region: it grows while the chains go on falling, and only by a factor in each iteration.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from bregman_jax._core.inputs import array_module
 
@@ -20,7 +20,7 @@ _AT_REST, _GROWTH = 4.0, 3.0
 def signal(brake: Any, drop: Any) -> Any:
     """For each chain, the logarithm of the factor that its fall in V calls for."""
     wanted = jnp.sqrt(jnp.maximum(2 * jnp.nan_to_num(drop), _AT_REST**2))
-    return jnp.clip(jnp.log(wanted / brake), -np.log(_GROWTH), np.log(_GROWTH))
+    return jnp.clip(jnp.log(wanted / brake), -math.log(_GROWTH), math.log(_GROWTH))
 
 
 def update(brake: Any, mean_signal: Any) -> Any:

@@ -86,8 +86,12 @@ def identify(options: dict[str, Any], positions: PyTree, subjects: dict[str, Any
     kernel = subjects.get("kernel")
     # Warm-up is chaotic, so the same script may tune differently. The checkpoint keeps the first tuning.
     facts |= {TUNING: digest(pack_kernel(kernel))} if kernel is not None and has_tuning(kernel) else {}
-    facts |= {_IS_MODEL: True} if (kernel or subjects["potential"]).model is not None else {}
-    return options | {"position shape": layout, "initial position": digest(starts)} | facts
+    model, start = (kernel or subjects["potential"]).model, digest(starts)
+    if model is not None:
+        # Its own start may differ by rounding, or between releases.
+        is_own = model.prior is not None and model.prior.is_default(positions)
+        facts, start = facts | {_IS_MODEL: True}, "the model's own" if is_own else start
+    return options | {"position shape": layout, "initial position": start} | facts
 
 
 def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 from bregman_jax._core.inputs import array_module
 
 _GAP = 5.0  # in standard deviations within a chain; across a narrower one, chains cross now and then
-_TIGHTNESS = 2.0  # the same for the spread of a group's means. Chains that are merely slow scatter evenly.
+_GROUP_WIDTH, _NEAR = 2.0, 0.4  # the same within a group, and between its neighbours. Slow chains scatter more.
 _MAX_LISTED = 6
 
 
@@ -18,9 +18,10 @@ def _sorted_gaps(chain_means: Any, chain_variances: Any) -> tuple[Any, Any]:
     means, spreads = (xp.take_along_axis(each, order, axis=0) for each in (chain_means, xp.sqrt(chain_variances)))
     gaps = (means[1:] - means[:-1]) / ((spreads[1:] + spreads[:-1]) / 2)
     is_wide = gaps > _GAP
-    has_groups = (is_wide | (gaps < _TIGHTNESS)).all(axis=0) & (spreads > 0).all(axis=0)
+    num_groups, num_near = 1 + is_wide.sum(axis=0, dtype=gaps.dtype), (~is_wide).sum(axis=0, dtype=gaps.dtype)
     # Chains that all differ prove nothing; some must agree.
-    return means, xp.where(is_wide & (has_groups & ~is_wide.all(axis=0))[None], gaps, 0)
+    is_tight = xp.where(is_wide, 0, gaps).sum(axis=0) < xp.minimum(_GROUP_WIDTH * num_groups, _NEAR * num_near)
+    return means, xp.where(is_wide & (is_tight & (spreads > 0).all(axis=0))[None], gaps, 0)
 
 
 def is_split(chain_means: Any, chain_variances: Any) -> Any:

@@ -46,11 +46,11 @@ class Forecast:
                 f"Each draw takes about {outlook.path_steps:,.0f} gradients, so the target is far narrower in some "
                 "directions or places than in others. Tighter priors or other coordinates may help, and so may float64."
             )
-        remedy = "Lower target_ess" if self._has_target else "Pass target_ess=, or lower num_draws or num_chains"
-        return (
-            f"A step of the {self._num_chains} chains takes {seconds_per_step:.2g} s, and they are to make "
-            f"{outlook.num_draws:,} draws each. {remedy}, or make potential_fn cheaper."
-        )
+        cost = f"A step of the {self._num_chains} chains takes {seconds_per_step:.2g} s"
+        if not outlook.num_draws:
+            return f"{cost}. Lower num_chains, or make potential_fn cheaper."
+        remedy = "Lower target_ess" if self._has_target else "Pass target_ess=, lower num_draws or num_chains"
+        return f"{cost}, and each is to make {outlook.num_draws:,} draws. {remedy}, or make potential_fn cheaper."
 
     def update(self, num_steps: int, seconds: float, outlook: Callable[[], Outlook]) -> None:
         """Account for one chunk. The first has waited for the compiler."""

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from bregman_jax._core.inputs import PyTree, array_module, is_concrete
+from bregman_jax._core.inputs import PyTree, is_concrete
 from bregman_jax._core.loops import while_loop
 from bregman_jax._core.programs import Program
 from bregman_jax._core.tracing import is_staging
-from bregman_jax._core.trees import dtype_of, flatten_chains, select
+from bregman_jax._core.trees import dtype_of, select
 from bregman_jax.kernels.noise import start_seeds
 from bregman_jax.running.compilation import Programs
 from bregman_jax.targets.model import Attempt, Prior
@@ -44,7 +44,7 @@ def first_possible(draw: Program) -> Attempt:
 
 
 def _drawn(draw: Program, words: Any, starts: PyTree) -> PyTree:
-    is_on_host = is_concrete(draw, words, starts) and not is_staging()
+    is_on_host = is_concrete(draw, words, starts)
     xp, num_chains = np if is_on_host else jax.numpy, len(jax.tree.leaves(starts)[0])
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -73,13 +73,13 @@ def _drawn(draw: Program, words: Any, starts: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[sources], starts)
 
 
+_traced_draws = jax.jit(_drawn)
+
+
 def from_prior(prior: Prior, words: Any, starts: PyTree) -> tuple[PyTree, Any]:
     """The starts to use, and whether they were drawn. They are, if every chain was given the model's own start."""
-    if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, prior.default):
-        return starts, False
-    xp, rows = array_module(starts, prior.default), flatten_chains(starts)
-    default = flatten_chains(jax.tree.map(lambda leaf: xp.asarray(leaf)[None], prior.default))
-    is_default = xp.all(rows == default.astype(rows.dtype))
+    is_default = prior.is_default(starts)
     if is_concrete(is_default) and not is_default:
         return starts, False
-    return select(is_default, _drawn(prior.draw, words, starts), starts), is_default
+    is_on_host = is_concrete(prior, words, starts) and not is_staging()
+    return select(is_default, (_drawn if is_on_host else _traced_draws)(prior.draw, words, starts), starts), is_default

@@ -5,10 +5,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
-from bregman_jax._core.inputs import PyTree
+from bregman_jax._core.inputs import PyTree, array_module
 from bregman_jax._core.module import Module
 from bregman_jax._core.programs import Program
+from bregman_jax._core.trees import flatten_chains
 from bregman_jax.penalties import Penalty
 
 
@@ -32,6 +34,14 @@ class Prior(eqx.Module):
     """
     default: PyTree
     """The start that the front end hands out. A call that gets it back unchanged draws its own."""
+
+    def is_default(self, starts: PyTree) -> Any:
+        """Whether every chain was given that start."""
+        if jax.tree.map(lambda leaf: leaf.shape[1:], starts) != jax.tree.map(np.shape, self.default):
+            return False
+        xp, rows = array_module(starts, self.default), flatten_chains(starts)
+        default = flatten_chains(jax.tree.map(lambda leaf: xp.asarray(leaf)[None], self.default))
+        return xp.all(rows == default.astype(rows.dtype))
 
     @abc.abstractmethod
     def impossible_sites(self, position: PyTree) -> list[str]:

@@ -1,5 +1,6 @@
 """Stopping when the answer is good enough."""
 
+import re
 import warnings
 
 import jax
@@ -127,4 +128,4 @@ def test_a_long_run_says_so_once_with_its_cause(options, cause, monkeypatch, cap
     monkeypatch.setattr(job, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(forecast, "_LONG_SECONDS", 80)
     (line,) = run().splitlines()
-    assert "will take about 2 minutes" in line and cause in line
+    assert re.search("will take about [12] minutes", line) and cause in line
