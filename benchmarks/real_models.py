@@ -27,17 +27,22 @@ from numpyro.infer.util import initialize_model
 
 import bregman_jax as bj
 from benchmarks import larger_models
-from benchmarks.measure import largest_rhat, print_row, smallest_ess
+from benchmarks.measure import print_row
 
 Draws = dict[str, np.ndarray]
 TARGET_ESS, REFERENCE_ESS = 400, 2000
 _CHUNK, _NUM_WARMUP = 100, 1000
-_PATIENCE = 120.0  # seconds, after which a run of NUTS is judged by the rate that it has shown
-_MAX_DENSE_SIZE, _MOST_KEPT = 1000, 6000
+_PATIENCE = 60.0  # seconds, after which a run of NUTS is judged by the rate that it has shown
+_MAX_DENSE_SIZE, _MOST_KEPT, _MOST_NUMBERS = 1000, 6000, 2**24
 
 
 def _flat(draws: Draws) -> np.ndarray:
     return np.concatenate([draws[name].reshape(*draws[name].shape[:2], -1) for name in sorted(draws)], axis=2)
+
+
+def smallest_ess(draws: np.ndarray) -> float:
+    """As by ArviZ, which takes minutes for thousands of coordinates."""
+    return float(np.nanmin([bj.diagnostics.ess_bulk(draws), bj.diagnostics.ess_tail(draws)]))
 
 
 def _nuts_chunks(model: Callable[[], None], seed: int, start: Any = init_to_median, **options: Any) -> Iterator[Draws]:
@@ -79,7 +84,7 @@ def ours(model: Any, seed: int) -> tuple[float, Draws]:
 
 def reference(folder: Path, name: str) -> Draws:
     """With short steps. Radon is sampled in its non-centred form."""
-    options = {"patience": 4 * _PATIENCE, "target_accept_prob": 0.95}
+    options = {"patience": 8 * _PATIENCE, "target_accept_prob": 0.95}
     model = larger_models.load(folder, name)
     if name != "radon":
         return nuts(model, 1234, REFERENCE_ESS, dense_mass=name in ("changepoints", "lynx_and_hare"), **options)[1]
@@ -91,9 +96,10 @@ def reference(folder: Path, name: str) -> Draws:
 
 def largest_error(draws: np.ndarray, answer: np.ndarray) -> float:
     """Shares below quantiles have a variance even where the draws have none."""
-    errors = []
+    errors, draws = [], draws[:, :: 1 + draws.size // _MOST_NUMBERS]
     for level in (0.25, 0.5, 0.75):
-        ours, theirs = (each <= np.quantile(answer, level, axis=(0, 1)) for each in (draws, answer))
+        limit = np.quantile(answer, level, axis=(0, 1))
+        ours, theirs = draws <= limit, answer <= limit
         error = np.hypot(np.nan_to_num(bj.diagnostics.mcse(ours)), bj.diagnostics.mcse(theirs))
         errors.append(np.max(np.abs(ours.mean(axis=(0, 1)) - level) / error))
     return float(max(errors))
@@ -128,7 +134,7 @@ def race(folder: Path, name: str, samplers: list[str], num_seeds: int, reference
             f"{min(seconds):.3g}–{max(seconds):.3g}",
             f"{medians[sampler] / medians[samplers[0]]:.1f}×",
         )
-        checks = min(map(smallest_ess, draws)), f"{max(map(largest_rhat, draws)):.3f}"
+        checks = min(map(smallest_ess, draws)), f"{max(np.nanmax(bj.diagnostics.rhat(each)) for each in draws):.3f}"
         print_row([name, sampler, *times, *checks, f"{max(largest_error(each, answer) for each in draws):.1f}"])
     return medians
 

@@ -17,6 +17,11 @@ FIRST = 1.0
 _AT_REST, _GROWTH = 4.0, 3.0
 
 
+def rare_drop(size: int) -> float:
+    """At equilibrium, V hardly ever falls by more in one path."""
+    return 20 + 6 * math.sqrt(size)
+
+
 def signal(brake: Any, drop: Any) -> Any:
     """For each chain, the logarithm of the factor that its fall in V calls for."""
     wanted = jnp.sqrt(jnp.maximum(2 * jnp.nan_to_num(drop), _AT_REST**2))
@@ -25,6 +30,11 @@ def signal(brake: Any, drop: Any) -> Any:
 
 def update(brake: Any, mean_signal: Any) -> Any:
     return brake * jnp.exp(mean_signal)
+
+
+def fall(brake: Any, size: int) -> Any:
+    """The recent fall in V for each iteration, over one that is rare at equilibrium."""
+    return brake * (brake / 2 / rare_drop(size))
 
 
 def after_refit(widest: Any) -> Any:

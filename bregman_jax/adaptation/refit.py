@@ -20,13 +20,14 @@ from bregman_jax.adaptation import (
     smoothing,
     spectrum,
     step_size,
+    strays,
     trajectory_length,
 )
 from bregman_jax.adaptation.design import Design, image_of, variation_grids
 from bregman_jax.adaptation.forms import SMALL_SIZE
 from bregman_jax.adaptation.metric import Fit
 from bregman_jax.adaptation.mirror_map import Sample
-from bregman_jax.adaptation.schedule import SETTLING, STALE_TRIAL, TRIAL
+from bregman_jax.adaptation.schedule import SETTLING, STALE_TRIAL, TRIAL, UNSETTLED
 from bregman_jax.adaptation.tuning import Tuning
 from bregman_jax.adaptation.window import Window
 from bregman_jax.metrics import Metric, modes
@@ -192,6 +193,11 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
         curvature=fit.curvature if design.is_exact else _stiffest(fit.metric, seen.forces),
         change=xp.exp(xp.abs(xp.log(scale / carried.marginal_scale())).max()),
     )
+    if design.is_exact and not design.choice.has_walls:  # the brake must stay on while the chains fall
+        new = new._replace(change=xp.maximum(new.change, xp.minimum(brake.fall(old.pace.brake, len(scale)), 1e6)))
+    if design.schedule.is_automatic:  # a metric that was fitted to chains on their way in is learnt again
+        is_stale = (stage == TRIAL) & (fit.widest > _WIDEST_EARLY) & strays.were_present(recent)
+        new = new._replace(change=xp.where(is_stale, xp.maximum(new.change, 2 * UNSETTLED), new.change))
     new = cast_like(new, old)
 
     def after_trial() -> Any:

@@ -11,6 +11,7 @@ _STRANDED_SHARE = 0.02  # of the mean acceptance rate
 _FEWEST_TO_JUDGE = 4  # iterations
 _NEGLIGIBLE, _ROOT_MARGIN = 10.0, 3.0  # in nats: a mass ratio of 1 in 20,000, and the error for each √coordinate
 _LOG_BIAS = 0.64  # of a normal force's logarithm from one value; it falls with their number
+_FAR_OUT = 2.0  # standard deviations of V
 _PATIENCE = 10  # a chain that would catch up within this many half windows is left to do so
 
 
@@ -29,6 +30,13 @@ def _is_negligible(recent: Window) -> Any:
     best = late.argmin()
     gap = xp.minimum(late - late[best], log_mass[best] - log_mass)
     return (gap > _NEGLIGIBLE + _ROOT_MARGIN * size**0.5) & (gap > _PATIENCE * (early - late))
+
+
+def were_present(recent: Window) -> Any:
+    """Whether the window holds chains that were still on their way in, or that will be given up."""
+    count = len(recent.energy)
+    first, late = recent.energy[: 1 + count // 10], recent.energy[count // 2 :]
+    return (first.mean() - late.mean() > _FAR_OUT * late.std()) | _is_negligible(recent).any()
 
 
 def sources(recent: Window, count: Any, has_one_start: Any, may_judge: Any) -> Any:

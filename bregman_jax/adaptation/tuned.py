@@ -1,7 +1,6 @@
 """The kernel that a tuning stands for: HMC, within the wrappers that its target needs."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -164,8 +163,8 @@ def _hmc(potential: Potential, design: Design, tuning: Tuning) -> MirrorHMC:
     metric = forms.settled(tuning.metric) if xp is np and stage == FINISHED else tuning.metric
     # Far from equilibrium the forces say little about the curvature.
     curvature = xp.where(stage > SETTLING, (_CURVATURE_SHARE if design.is_exact else 1) * tuning.curvature, 0)
-    # Far out, the energy error grows with the energy. A drop this large hardly ever happens at equilibrium.
-    greedy_drop = xp.where(stage < LAST, 20 + 6 * math.sqrt(target.chart.size), np.inf)
+    # Far out, the energy error grows with the energy.
+    greedy_drop = xp.where(stage < LAST, brake.rare_drop(target.chart.size), np.inf)
     parts = {
         "step_size": step,
         "num_steps": num_steps,

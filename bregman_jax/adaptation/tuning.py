@@ -48,7 +48,7 @@ class Tuning(NamedTuple):
     pooling: Pooling | None
     curvature: Any
     change: Any
-    """The largest factor by which the last stage altered a scale."""
+    """The largest factor by which the last stage altered a scale, or by which V still fell too fast."""
     reach: Any
     """The largest coordinate at the end of the last stage."""
     escape: Any

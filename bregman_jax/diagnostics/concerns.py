@@ -90,7 +90,7 @@ _SENTENCES = {
     ),
     "short": (
         "The run stopped short of target_ess={3:.0f}, with an ESS of {0:.0f} and an R-hat of {1:.3f} at {slowest}. "
-        "Raise num_draws, which is the cap, unless another warning names the cause."
+        "Unless another warning names the cause, raise num_draws, which is the cap."
     ),
     "disagreement": (
         "The chains disagree (R-hat {0:.2f} at {coordinate}), so the draws do not yet represent the target. "

@@ -56,10 +56,11 @@ class Nesting(eqx.Module):
         return np.isin(np.arange(self.span.size), self.standardised.indices)
 
     def frames_of(self, names: tuple[str, ...], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The flat locations and scales of some sites."""
+        """The flat locations and scales of some sites. The model may have NaN where it drops an entry anyway."""
         found = self.frames(self.layout.unravel(x))
         location, scale = (jnp.concatenate([found[name][side].ravel() for name in names]) for side in (0, 1))
-        return location.astype(x.dtype), scale.astype(x.dtype)
+        is_usable = jnp.isfinite(location + scale) & (scale != 0)
+        return jnp.where(is_usable, location, 0).astype(x.dtype), jnp.where(is_usable, scale, 1).astype(x.dtype)
 
 
 def conditional(pooling: Pooling, location: Any, scale: Any, is_standardised: np.ndarray) -> tuple[Any, Any]:
@@ -144,7 +145,10 @@ class NestedChart(eqx.Module):
         for tier, x in reversed(list(zip(self.nesting.tiers, positions, strict=True))):
             pull_back = jax.vjp(functools.partial(self._placed, tier), x, tier.dual.flat(z))[1]
             of_parents, own = pull_back((tier.dual.flat(self.inner.dual_force(y, gradient)), -jnp.ones((), z.dtype)))
-            gradient, forces = gradient + of_parents, [*forces, (tier.dual, own)]
+            gradient, forces = (
+                gradient + jnp.where(jnp.isfinite(of_parents), of_parents, 0),
+                [*forces, (tier.dual, own)],
+            )
         force = self.inner.dual_force(y, gradient)
         for span, own in forces:
             force = span.put(force, own)

@@ -131,3 +131,13 @@ def test_a_horseshoe_with_an_unknown_noise():
 
     result = bj.sample(KEY, *from_numpyro(model), num_draws=500, target_acceptance=0.9)
     assert min(each.min() for each in result.ess.values()) > 1000 and ess_per_gradient(result) > 0.01
+
+
+def test_an_offset_may_be_nan_where_the_model_drops_it():
+    def model():
+        a, scale = sample("a", dist.Uniform(0, 2)), sample("scale", dist.HalfNormal())
+        sample("centred", dist.Normal(0, scale))
+        effects = sample("z", dist.Normal().expand([3])) * scale + jnp.log(a + np.array([1.0, -1, -3]))
+        sample("y", dist.Normal(effects[0], 1e3), obs=0.0)
+
+    assert_follows(bj.sample(KEY, *from_numpyro(model)).draws["a"], stats.uniform(0, 2), sees=COARSE)
