@@ -34,9 +34,9 @@ def _is_negligible(recent: Window) -> Any:
 
 def were_present(recent: Window) -> Any:
     """Whether the window holds chains that were still on their way in, or that will be given up."""
-    count = len(recent.energy)
-    first, late = recent.energy[: 1 + count // 10], recent.energy[count // 2 :]
-    return (first.mean() - late.mean() > _FAR_OUT * late.std()) | _is_negligible(recent).any()
+    count = 1 + len(recent.energy) // 10
+    first, last = recent.energy[:count], recent.energy[-count:]
+    return (first.mean() - last.mean() > _FAR_OUT * last.std()) | _is_negligible(recent).any()
 
 
 def sources(recent: Window, count: Any, has_one_start: Any, may_judge: Any) -> Any:
