@@ -34,6 +34,11 @@ class Design(eqx.Module):
     is_exact: bool = eqx.field(static=True)
     schedule: Schedule = eqx.field(static=True)
 
+    @property
+    def has_plain_paths(self) -> bool:
+        """Whether forces alone bend a path and decide its acceptance, so that they show the step that it needs."""
+        return self.is_exact and not self.choice.has_walls
+
 
 def image_of(kink: Composition, position: Raveled) -> PyTree:
     return holding(kink, position.held).image(position.moving)

@@ -28,7 +28,7 @@ from bregman_jax.adaptation.forms import SMALL_SIZE
 from bregman_jax.adaptation.metric import Fit
 from bregman_jax.adaptation.mirror_map import Sample
 from bregman_jax.adaptation.schedule import SETTLING, STALE_TRIAL, TRIAL, UNSETTLED
-from bregman_jax.adaptation.tuning import Tuning
+from bregman_jax.adaptation.tuning import Pace, Tuning
 from bregman_jax.adaptation.window import Window
 from bregman_jax.metrics import Metric, modes
 from bregman_jax.metrics.rows import centered, each_row, largest, pooled, root_mean_square, spread_of
@@ -150,7 +150,7 @@ def _after_trial(design: Design, tuning: Tuning, seen: Sample, watched: Any, wor
     )
     # A new funnel gets a trial before any transitions are added.
     time = xp.where(found.shift.any() & ~had_funnel, 0, time)
-    if design.is_exact and not (design.choice.has_walls or design.choice.grids):
+    if design.has_plain_paths and not design.choice.grids:
         best = robustness.lengthened(best, pace.length, time)
     path, fewest = (step_size.final(pace.step), pace.length, best), roughness.transitions(pace.roughness)
     best, robust = robustness.update(pace.robustness, len(work), time, *path, fewest)
@@ -158,6 +158,32 @@ def _after_trial(design: Design, tuning: Tuning, seen: Sample, watched: Any, wor
     is_telling = gain <= xp.where(robust.credit > 0, STALE_TRIAL, _SAME_METRIC)
     length = xp.where(is_telling, best, trajectory_length.LAG_ALLOWANCE * pace.length)
     return cast_like(pace._replace(length=length, robustness=robust), pace), found
+
+
+def _restarted_pace(design: Design, old: Tuning, fit: Fit, recent: Window, kind: Any, step: Any) -> tuple[Pace, Any]:
+    """That for a Gaussian under the new metric, from about this step; and the factor by which it shortens a path."""
+    xp, stage, dtype = array_module(recent), old.stage, recent.points.dtype
+    widest = xp.clip(fit.widest, 1, xp.where(stage <= SETTLING, _WIDEST_EARLY, _WIDEST).astype(dtype))
+    length = trajectory_length.final(trajectory_length.init(widest))
+    has_floor = design.has_plain_paths
+    rough = roughness.update(kind, fit.rate, length, recent.acceptance) if has_floor else old.pace.roughness
+    step = xp.where(kind == roughness.SMOOTH, xp.clip(step, 1e-20, length), rough.floor)
+    reversals = xp.where(stage == TRIAL, _REVERSALS_AFTER["trial"], _REVERSALS_AFTER["metric"])
+    search = step_size.init(step, xp.where(stage <= SETTLING, 0, reversals).astype(dtype))
+    pace = old.pace._replace(step=search, length=length, roughness=rough, brake=brake.after_refit(fit.widest))
+    return pace, xp.maximum(old.pace.path(np.inf)[1], 1) / (length / step)
+
+
+def _change(design: Design, old: Tuning, fit: Fit, recent: Window, factors: Any) -> Any:
+    """`Tuning.change`, from the factors by which the scales changed."""
+    xp = array_module(recent)
+    change = xp.exp(xp.abs(xp.log(factors)).max())
+    if design.has_plain_paths:  # the brake must stay on while the chains fall
+        change = xp.maximum(change, xp.minimum(brake.fall(old.pace.brake, len(factors)), 2 * UNSETTLED))
+    if design.schedule.is_automatic:  # a metric that was fitted to chains on their way in is learnt again
+        is_stale = (old.stage == TRIAL) & (fit.widest > _WIDEST_EARLY) & strays.were_present(recent)
+        change = xp.where(is_stale, xp.maximum(change, 2 * UNSETTLED), change)
+    return change
 
 
 def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Raveled) -> tuple[Tuning, Any]:
@@ -172,33 +198,15 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
     rows = rows if design.choice.grids else _within_modes(rows, num_chains, stage > SETTLING)
     spread = carried.scale * xp.maximum(root_mean_square(rows[0]), 1e-30)
     is_usable = xp.isfinite(xp.sum(rows * rows)) & xp.any(rows[0] != 0)
-    fit = _refit_metric(
-        design, carried, xp.where(is_usable, rows, 0), stage, count * num_chains, kind == roughness.JUMPS
-    )
+    has_jumps = kind == roughness.JUMPS
+    fit = _refit_metric(design, carried, xp.where(is_usable, rows, 0), stage, count * num_chains, has_jumps)
     scale = fit.metric.marginal_scale()
     new = _refit_speeds(design, new._replace(metric=fit.metric), seen, scale / spread, example)
 
-    widest = xp.clip(fit.widest, 1, xp.where(stage <= SETTLING, _WIDEST_EARLY, _WIDEST).astype(scale.dtype))
-    length = trajectory_length.final(trajectory_length.init(widest))
-    step = xp.clip(_rescaled_step(design, old, fit, forces, seen.forces), 1e-20, length)
-    # Without a Metropolis step the search is for a bias, and between walls the forces do not show the step.
-    rough = roughness.update(kind, fit.rate, length, recent.acceptance)
-    rough = rough if design.is_exact and not design.choice.has_walls else old.pace.roughness
-    step = xp.where(kind == roughness.SMOOTH, step, rough.floor)
-    gain = xp.maximum(old.pace.path(np.inf)[1], 1) / (length / step)
-    reversals = xp.where(stage == TRIAL, _REVERSALS_AFTER["trial"], _REVERSALS_AFTER["metric"])
-    search = step_size.init(step, xp.where(stage <= SETTLING, 0, reversals).astype(step.dtype))
-    new = new._replace(
-        pace=old.pace._replace(step=search, length=length, roughness=rough, brake=brake.after_refit(fit.widest)),
-        curvature=fit.curvature if design.is_exact else _stiffest(fit.metric, seen.forces),
-        change=xp.exp(xp.abs(xp.log(scale / carried.marginal_scale())).max()),
-    )
-    if design.is_exact and not design.choice.has_walls:  # the brake must stay on while the chains fall
-        new = new._replace(change=xp.maximum(new.change, xp.minimum(brake.fall(old.pace.brake, len(scale)), 1e6)))
-    if design.schedule.is_automatic:  # a metric that was fitted to chains on their way in is learnt again
-        is_stale = (stage == TRIAL) & (fit.widest > _WIDEST_EARLY) & strays.were_present(recent)
-        new = new._replace(change=xp.where(is_stale, xp.maximum(new.change, 2 * UNSETTLED), new.change))
-    new = cast_like(new, old)
+    pace, gain = _restarted_pace(design, old, fit, recent, kind, _rescaled_step(design, old, fit, forces, seen.forces))
+    curvature = fit.curvature if design.is_exact else _stiffest(fit.metric, seen.forces)
+    change = _change(design, old, fit, recent, scale / carried.marginal_scale())
+    new = cast_like(new._replace(pace=pace, curvature=curvature, change=change), old)
 
     def after_trial() -> Any:
         # Those that spread furthest for their scale are the slowest, as the pixels on an image's edges are.
@@ -209,6 +217,6 @@ def refit(design: Design, old: Tuning, recent: Window, count: Any, example: Rave
     no_funnel = new.funnel._replace(shift=xp.zeros_like(new.funnel.shift))
     pace, found = cond(stage == TRIAL, after_trial, (new.pace, no_funnel))
     new = new._replace(pace=pace, funnel=found)
-    is_usable &= xp.isfinite(new.change + new.pace.length + step + fit.curvature)
-    unbounded = old.pace._replace(roughness=old.pace.roughness._replace(floor=xp.zeros_like(rough.floor)))
+    is_usable &= xp.isfinite(new.change + new.pace.length + new.pace.step.log_step + fit.curvature)
+    unbounded = old.pace._replace(roughness=old.pace.roughness._replace(floor=xp.zeros_like(new.change)))
     return select(is_usable, new, old._replace(change=xp.full_like(new.change, np.inf), pace=unbounded)), gain
