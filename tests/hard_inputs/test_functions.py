@@ -114,6 +114,7 @@ def test_data_edited_in_place_leave_the_users_code_compiled(dtype):
     assert not compiled
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="with this option, that JAX cannot lower shard_map")
 def test_constants_that_jax_leaves_among_the_operands():
     script = """
 import numpy as np, numpyro, bregman_jax as bj
