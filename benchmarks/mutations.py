@@ -275,7 +275,7 @@ def is_caught(mutation: Mutation) -> bool:
         if source.count(mutation.old) != 1:
             raise ValueError(f"The mutation {mutation.name!r} no longer matches {mutation.file} exactly once.")
         path.write_text(source.replace(mutation.old, mutation.new), encoding="utf-8")
-        command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=line", *mutation.tests.split(maxsplit=2)]
+        command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=line", "-m", "", *mutation.tests.split(maxsplit=2)]
         outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
     # A crash would fail the test too, but would prove nothing about its power.
     return outcome.returncode == 1 and any(word in outcome.stdout for word in ("assert", "Assertion", "RuntimeWarning"))

@@ -9,8 +9,9 @@ from importlib.metadata import version
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling is most of the suite's time. XLA_FLAGS= (empty) tests the fully optimised code, as the workflow does.
+_QUICK_CODE = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _QUICK_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _QUICK_EMITTERS)
+os.environ.setdefault("XLA_FLAGS", _QUICK_CODE + _QUICK_EMITTERS)
 # Workers, child processes and notebooks compile many of the same programs; they share them for this run only.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
@@ -48,7 +49,35 @@ _QUICK = ("kernels/test_biased", "kernels/test_noise", "mirrors/", "prox/", "run
 _QUICK += ("adaptation/test_parts", "hard_inputs/test_conversion", "hard_inputs/test_caches", "test_diagnostics")
 
 
+# The dearest of the tests that have a near relative among the others. The workflow runs them too.
+_SLOW = (
+    "test_reflecting_steps_leave_the_target_invariant[both",
+    "test_reflecting_steps_leave_the_target_invariant[plane",
+    "test_compositions_under_vmap",
+    "test_a_constraint_that_the_user_adds",
+    "test_ranks_of_the_true_parameters_are_uniform[polytope",
+    "test_ranks_of_the_true_parameters_are_uniform[Fourier",
+    "test_a_sparse_network_is_uniform",
+    "test_balls_and_intersections_against",
+    "test_one_large_step_leaves_the_target_invariant[hmc-FromFunction",
+    "test_code_blocks_run[imaging",
+    "test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_identity[inpainting",
+    "test_notebook_runs",
+    "test_intersections_whose_bounds_and_radius_are_traced",
+    "test_a_large_batch_on_every_core",
+    "test_e_coli_core_agrees_with_hopsy",
+    "test_boxes_with_mirror_hmc",
+    "test_curved_constraints_from_a_start_outside[ball and facets",
+    "test_a_gaussian_whose_centre_lies_far_outside",
+    "test_a_cap_on_total_flux",
+    *(f"test_random_functions_get_the_gradient_that_jax_gives[{seed}]" for seed in range(5, 12)),
+)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.removeprefix("tests/").startswith(_QUICK) or "imports" in item.name:
             item.add_marker(pytest.mark.quick)
+        if item.name.startswith(_SLOW):
+            item.add_marker(pytest.mark.slow)

@@ -8,10 +8,13 @@ on:
 permissions:
   contents: read
 
+env:
+  PYTEST_ADDOPTS: -m "slow or not slow"
+
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
@@ -28,7 +31,7 @@ jobs:
 
   oldest-dependencies:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
