@@ -1,6 +1,6 @@
 """Break a copy of the package in ways that give plausible wrong samples, and check that the tests notice.
 
-python -m benchmarks.mutations
+python -m benchmarks.mutations [part of a name ...]
 """
 
 import shutil
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
+_PATIENCE = 150  # seconds; broken code can mix so slowly that a test hardly ends
 
 
 class Mutation(NamedTuple):
@@ -265,7 +266,7 @@ MUTATIONS = [
 ]
 
 
-def is_caught(mutation: Mutation) -> bool:
+def verdict_on(mutation: Mutation) -> str:
     with tempfile.TemporaryDirectory() as folder:
         for name in ("bregman_jax", "tests", "benchmarks"):
             shutil.copytree(ROOT / name, Path(folder) / name)
@@ -276,14 +277,20 @@ def is_caught(mutation: Mutation) -> bool:
             raise ValueError(f"The mutation {mutation.name!r} no longer matches {mutation.file} exactly once.")
         path.write_text(source.replace(mutation.old, mutation.new), encoding="utf-8")
         command = [sys.executable, "-m", "pytest", "-x", "-q", "--tb=line", "-m", "", *mutation.tests.split(maxsplit=2)]
-        outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
+        try:
+            outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=_PATIENCE)
+        except subprocess.TimeoutExpired:
+            return "TIMED OUT"
     # A crash would fail the test too, but would prove nothing about its power.
-    return outcome.returncode == 1 and any(word in outcome.stdout for word in ("assert", "Assertion", "RuntimeWarning"))
+    has_failed = any(word in outcome.stdout for word in ("assert", "Assertion", "RuntimeWarning"))
+    return "caught" if outcome.returncode == 1 and has_failed else "MISSED"
 
 
 if __name__ == "__main__":
+    chosen = [each for each in MUTATIONS if not sys.argv[1:] or any(word in each.name for word in sys.argv[1:])]
+    verdicts = []
     with ThreadPoolExecutor(2) as pool:
-        verdicts = list(pool.map(is_caught, MUTATIONS))
-    for each, verdict in zip(MUTATIONS, verdicts, strict=True):
-        print("caught" if verdict else "MISSED", each.name)
-    sys.exit(not all(verdicts))
+        for each, verdict in zip(chosen, pool.map(verdict_on, chosen), strict=True):
+            print(verdict, each.name, flush=True)
+            verdicts.append(verdict)
+    sys.exit(set(verdicts) != {"caught"})

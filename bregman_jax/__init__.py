@@ -1,6 +1,8 @@
 """Samplers for densities exp(−f − g), where g is nonsmooth or a constraint."""
 
 from bregman_jax import adaptation, diagnostics, interop, metrics, mirrors, penalties, plot, theory
+from bregman_jax.estimators.mode import Mode, find_mode
+from bregman_jax.estimators.weight import WeightEstimate, estimate_weight
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.hamiltonian.hmc import mirror_hmc
 from bregman_jax.kernels.langevin.euler import bmumla, hrlmc, myula, ula
@@ -16,13 +18,13 @@ from bregman_jax.prox import BregmanProx, register_prox_rule
 from bregman_jax.running.result import Result
 from bregman_jax.running.run import run
 from bregman_jax.running.sample import sample, warmup
-from bregman_jax.running.weight import WeightEstimate, estimate_weight
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BregmanProx",
     "Kernel",
+    "Mode",
     "Result",
     "Status",
     "StochasticGradient",
@@ -34,6 +36,7 @@ __all__ = [
     "diagnostics",
     "estimate_lipschitz",
     "estimate_weight",
+    "find_mode",
     "hrlmc",
     "interop",
     "metrics",

@@ -11,7 +11,7 @@ import bregman_jax
 from bregman_jax.__main__ import main
 
 LAYERS = ["_core", "mirrors", "penalties", "prox", "polytopes", "targets", "metrics", "kernels", "adaptation"]
-LAYERS += ["diagnostics", "checkpoints", "running", "interop", "theory", "plot"]
+LAYERS += ["diagnostics", "checkpoints", "running", "estimators", "interop", "theory", "plot"]
 ROOT = Path(bregman_jax.__file__).parent
 
 

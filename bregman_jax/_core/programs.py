@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.graphs import evaluate, graph_of, split_by_need
+from bregman_jax._core.graphs import Slot, checksum, evaluate, graph_of, split_by_need
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
 from bregman_jax._core.logaddexp import cheaper_logaddexp
 from bregman_jax._core.tracing import has_foreign_rules, trace_now
@@ -34,7 +34,7 @@ class Recording:
     def __init__(
         self, source: Callable[..., PyTree], arguments: PyTree, name: str | None, is_differentiated: bool
     ) -> None:
-        self._recipe = self.arguments, *_ = outline(arguments), name, is_differentiated
+        self.recipe = self.arguments, *_ = outline(arguments), name, is_differentiated
         self._traced: Any = source
         self._inputs = self.arguments
         self.graph, self._slots = trace_now(source, self._inputs, name)
@@ -90,7 +90,7 @@ class Recording:
             raise TypeError(
                 "This function enclosed a traced value, so it cannot be pickled. Pass its data with Partial."
             )
-        return Recording, (self.source, *self._recipe)
+        return Recording, (self.source, *self.recipe)
 
     def __deepcopy__(self, memo: Any) -> "Recording":
         return self
@@ -130,6 +130,10 @@ def _vector_pull_back(recording: Recording, inputs: PyTree, cotangent: PyTree) -
 _vector.defvjp(lambda recording, *inputs: (_vector.fun(recording, *inputs), inputs), _vector_pull_back)
 
 
+def _as(array: Any, slot: Slot) -> Any:
+    return array if array.dtype == slot.aval.dtype else np.asarray(array).astype(slot.aval.dtype)
+
+
 class Program(eqx.Module):
     """A function whose last argument is a position. Its source has run, and new arrays do not compile again."""
 
@@ -147,6 +151,16 @@ class Program(eqx.Module):
     ) -> None:
         self.recording = Recording(source, arguments, name, is_differentiated)
         self.constants = self.recording.take_constants()
+
+    def is_current(self) -> bool:
+        """Whether its source, traced again, computes the same from the same arrays."""
+        if self.recording.source is None:
+            return False
+        fresh = Recording(self.recording.source, *self.recording.recipe)
+        pairs = zip(fresh.take_constants(), self.constants, fresh.graph.constants, strict=False)
+        with np.errstate(over="ignore"):
+            is_same = all(checksum(_as(new, slot)) == checksum(_as(old, slot)) for new, old, slot in pairs)
+        return is_same and fresh == self.recording
 
     def evaluate(self, *arguments: PyTree) -> PyTree:
         """For arguments like those that it was recorded with."""

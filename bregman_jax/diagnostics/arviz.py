@@ -1,34 +1,61 @@
 """Draws as ArviZ data."""
 
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+Groups = dict[str, dict[str, np.ndarray]]
+_WITHOUT_DRAWS = "observed_data", "constant_data"
 
-def to_arviz(posterior: dict[str, np.ndarray], statistics: dict[str, np.ndarray], batch_rank: int) -> Any:
-    """The arrays are (*batch, chain, draw, ...). A batch's axes become dimensions that follow the draw."""
+
+def _own_axes(name: str, shape: tuple[int, ...], given: Sequence[str | None], coordinates: Any) -> list[str]:
+    """The model's names where they fit. A likelihood has one value for a whole vector, and so lacks the last axes."""
+    pairs = zip(shape, (*given, *[None] * len(shape)), strict=False)
+    fits = [axis if axis not in coordinates or len(coordinates[axis]) == size else None for size, axis in pairs]
+    return [axis or f"{name}_dim_{index}" for index, axis in enumerate(fits)]
+
+
+def to_arviz(
+    groups: Groups, batch_rank: int, dimensions: Mapping[str, Sequence[str | None]], coordinates: Mapping[str, Any]
+) -> Any:
+    """But for data, the arrays are (*batch, chain, draw, ...). A batch's axes become dimensions after the draw."""
     try:
         import arviz
+        import xarray
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install 'bregman-jax[arviz]'.") from None
     is_tree = not arviz.__version__.startswith("0.")
-    if is_tree:  # a DataTree reads a slash as a path
-        renamed = {name.replace("/", "."): array for name, array in posterior.items()}
-        if len(renamed) < len(posterior):
-            raise ValueError("ArviZ needs '.' in place of '/', and two parts of the position then share a name.")
-        posterior = renamed
     members = ["member"] if batch_rank == 1 else [f"member_{axis}" for axis in range(batch_rank)]
-    dimensions = {
-        name: members + [f"{name}_dim_{axis}" for axis in range(array.ndim - batch_rank - 2)]
-        for name, array in (statistics | posterior).items()
+
+    def dataset(arrays: dict[str, np.ndarray], leading: list[str]) -> Any:
+        variables = {}
+        for name, array in arrays.items():
+            known = name.replace("/", ".") if is_tree else name  # a DataTree reads a slash as a path
+            array = np.moveaxis(array, (batch_rank, batch_rank + 1), (0, 1)) if leading else array
+            own = _own_axes(known, array.shape[len(leading) :], dimensions.get(name, ()), coordinates)
+            variables[known] = leading + own, array
+        if len(variables) < len(arrays):
+            raise ValueError("ArviZ needs '.' in place of '/', and two parts of the position then share a name.")
+        sizes = {axis: size for axes, array in variables.values() for axis, size in zip(axes, array.shape, strict=True)}
+        if reserved := variables.keys() & sizes.keys() if leading else ():
+            raise ValueError(f"ArviZ reserves the name {min(reserved)!r}; rename that part of the position.")
+        labels = {axis: _as_index(coordinates.get(axis, range(size))) for axis, size in sizes.items()}
+        return xarray.Dataset(variables, {axis: x for axis, x in labels.items() if axis not in variables})
+
+    found = {
+        group: dataset(arrays, [] if group in _WITHOUT_DRAWS else ["chain", "draw", *members])
+        for group, arrays in groups.items()
+        if arrays
     }
-    reserved = posterior.keys() & {"chain", "draw"}.union(*dimensions.values())
-    if reserved:
-        raise ValueError(f"ArviZ reserves the name {reserved.pop()!r}; rename that part of the position.")
-    groups: dict[str, Any] = {
-        group: {name: np.moveaxis(array, (batch_rank, batch_rank + 1), (0, 1)) for name, array in arrays.items()}
-        for group, arrays in (("posterior", posterior), ("sample_stats", statistics))
-    }
-    options: dict[str, Any] = {"dims": dimensions} if batch_rank else {}
-    # Each version accepts the other's call and silently builds something else.
-    return arviz.from_dict(groups, **options) if is_tree else arviz.from_dict(**groups, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # ArviZ takes more chains than draws for a mistake
+        return xarray.DataTree.from_dict(found) if is_tree else arviz.InferenceData(**found)
+
+
+def _as_index(labels: Any) -> np.ndarray:
+    """Labels may be tuples, which must not become a second axis."""
+    import pandas
+
+    return np.asarray(pandas.Index(list(labels), tupleize_cols=False))

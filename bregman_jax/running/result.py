@@ -8,26 +8,35 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.module import Module
-from bregman_jax._core.trees import coordinate_names, flatten_chains, leaf_names, shaped_like, split_like
+from bregman_jax._core.trees import coordinate_names, flatten_chains, shaped_like, split_like
 from bregman_jax.diagnostics import arviz, concerns, convergence, summary
 from bregman_jax.diagnostics.concerns import Findings
 from bregman_jax.kernels.base import Kernel, public
 from bregman_jax.kernels.hamiltonian.unadjusted import UnadjustedInfo
 from bregman_jax.kernels.infos import fields
 from bregman_jax.kernels.metropolis import MetropolisState
+from bregman_jax.kernels.noise import sub_key
 from bregman_jax.kernels.status import Status
-from bregman_jax.running import checks
-from bregman_jax.running.derived import derived_draws
+from bregman_jax.running import checks, derived
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, finished, moments_of_draws, of_each_chain
 from bregman_jax.running.quantiles import quantiles_of_draws, quantiles_of_histogram
 from bregman_jax.targets.layout import unraveled
+from bregman_jax.targets.model import Origin
 
 _HEADINGS = {
     True: "{}, an exact kernel. ",
     False: "{}, a biased kernel: its draws carry smoothing and step-size error. ",
     None: "A kernel of your own, which may or may not be exact. ",
 }
+_NO_MODEL = (
+    "Only a model from from_numpyro or from_pymc knows its observations. For a plain potential, pass as "
+    "log_likelihood a function of the position that gives a value for each observation."
+)
+_LOST_MODEL = (
+    "The model or its data have changed since they were read, or were traced, so its observations are not known. "
+    "Read the model and sample again, or pass as log_likelihood a function of the position."
+)
 _SAMPLE_STATS = {
     "status": "status",
     "lp": "logdensity",
@@ -100,12 +109,12 @@ class Result(Module):
     def _table(self) -> tuple[summary.Table, list[str]]:
         draws, moments = self.draws, (self.mean, self.variance, self.rhat)
         table = summary.Table(coordinate_names(self.mean), summary.columns_of(draws, *moments), self.is_free)
-        if derived := derived_draws(self.kernel, draws):
-            derived = jax.tree.map(lambda leaf: leaf.real.astype(float), derived)
-            more = moments_of_draws(derived)
-            columns = summary.columns_of(derived, *more)
+        if others := derived.derived_draws(self.kernel, draws):
+            others = jax.tree.map(lambda leaf: leaf.real.astype(float), others)
+            more = moments_of_draws(others)
+            columns = summary.columns_of(others, *more)
             table = summary.joined([table, summary.Table(coordinate_names(more.mean), columns, columns["sd"] != 0)])
-        mixing = summary.mixing_concerns(table, (draws, derived), len(self.state.count), self.num_draws)
+        mixing = summary.mixing_concerns(table, (draws, others), len(self.state.count), self.num_draws)
         return table, [*self.concerns, *mixing]
 
     def summary(self, max_rows: int = 40) -> summary.Summary:
@@ -132,31 +141,56 @@ class Result(Module):
             size += f"; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
         return summary.render(f"{heading}{size}.", summary.joined(tables), found, max_rows)
 
-    def _arviz_groups(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        info, derived = self.info, derived_draws(self.kernel, self.draws)
-        posterior = {
-            n: x for t in (self.draws, derived) for n, x in zip(leaf_names(t), jax.tree.leaves(t), strict=True)
-        }
+    def _arviz_groups(self, likelihood: Any, origin: Origin | None, key: jax.Array | None) -> arviz.Groups:
+        info = self.info
         found = {name: fields(info, field) for name, field in _SAMPLE_STATS.items()}
         statistics = {name: values[-1] for name, values in found.items() if values}
         statistics |= {"diverging": np.any(found["diverging"], axis=0)} if found["diverging"] else {}
         if isinstance(self.state, MetropolisState):
             statistics["step_size"] = np.full_like(info.acceptance_rate, self.kernel.step_size)
-        return posterior, statistics
+        return {
+            "log_likelihood": derived.log_likelihood_of(likelihood, self.draws) if likelihood else {},
+            "posterior_predictive": {}
+            if origin is None or key is None
+            else derived.predictions_of(origin, key, self.draws),
+            "posterior": derived.by_name(self.draws) | derived.by_name(derived.derived_draws(self.kernel, self.draws)),
+            "sample_stats": statistics,
+        }
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with `sample_stats`."""
+    def to_arviz(self, log_likelihood: Any = False, posterior_predictive: jax.Array | None = None) -> Any:
+        """The draws as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with `sample_stats`.
+
+        A front end's model adds its observed data, and PyMC's its dims and coords.
+
+        Args:
+            log_likelihood: `True` adds that of each observation of a model, for `arviz.loo` and `arviz.compare`. For
+                a plain potential, pass a function of the position with a value for each observation, or a dict of such.
+            posterior_predictive: a random key, with which a model's observations are drawn again for each draw.
+        """
         if self.draws is None:
             raise ValueError("There are no draws to convert: the run had keep_draws=False.")
-        shape, members = np.shape(self.is_healthy), [member._arviz_groups() for member in self._members().values()]
-        posterior, statistics = (
-            {
-                name: np.reshape([each[name] for each in group], shape + x.shape) if shape else x
-                for name, x in group[0].items()
+        if not (callable(log_likelihood) or isinstance(log_likelihood, bool | np.bool_)):
+            raise TypeError(f"log_likelihood must be True, False or a function; got {type(log_likelihood).__name__}.")
+        members, shape = list(self._members().values()), np.shape(self.is_healthy)
+        model, is_wanted = members[0].kernel.model, bool(log_likelihood) and not callable(log_likelihood)
+        origin = model.origin if model is not None and all(each.kernel.model.is_current() for each in members) else None
+        if origin is None and (is_wanted or posterior_predictive is not None):
+            raise ValueError(_NO_MODEL if model is None else _LOST_MODEL)
+        keys: list[Any] = [None] * len(members)
+        if posterior_predictive is not None:
+            keys = [sub_key(posterior_predictive, index) for index in range(len(members))]
+        likelihood = origin if is_wanted else log_likelihood
+        parts = [member._arviz_groups(likelihood, origin, key) for member, key in zip(members, keys, strict=True)]
+        groups = {
+            group: {
+                n: np.reshape([each[group][n] for each in parts], shape + x.shape) if shape else x
+                for n, x in some.items()
             }
-            for group in zip(*members, strict=True)
-        )
-        return arviz.to_arviz(posterior, statistics, len(shape))
+            for group, some in parts[0].items()
+        }
+        if origin is None:
+            return arviz.to_arviz(groups, len(shape), {}, {})
+        return arviz.to_arviz(groups | derived.data_of(origin), len(shape), origin.dimensions, origin.coordinates)
 
     def __len__(self) -> int:
         if not np.ndim(self.is_healthy):

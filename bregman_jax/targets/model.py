@@ -1,6 +1,7 @@
 """What a front end knows of a model beyond its density: its sites' priors, its levels and its derived quantities."""
 
 import abc
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -43,9 +44,35 @@ class Prior(eqx.Module):
         default = flatten_chains(jax.tree.map(lambda leaf: xp.asarray(leaf)[None], self.default))
         return xp.all(rows == default.astype(rows.dtype))
 
+
+class Observation(NamedTuple):
+    value: np.ndarray
+    mask: np.ndarray | None
+    """Which of its parts count."""
+
+
+class Origin(abc.ABC):
+    """The model itself, for what is not recorded with the potential since most runs never need it."""
+
+    observations: dict[str, Observation]
+    constants: dict[str, np.ndarray] = {}
+    """Its other named data."""
+    dimensions: dict[str, Sequence[str | None]] = {}
+    """The names of the axes of its sites and data."""
+    coordinates: dict[str, Any] = {}
+    """The labels along those axes."""
+
     @abc.abstractmethod
     def impossible_sites(self, position: PyTree) -> list[str]:
         """Those whose density is zero or NaN there. It may be slow, since it serves an error."""
+
+    @abc.abstractmethod
+    def log_likelihood(self, position: PyTree) -> dict[str, jax.Array]:
+        """That of each independent part of each observed site."""
+
+    @abc.abstractmethod
+    def predictor(self) -> Callable[[jax.Array, PyTree], dict[str, Any]]:
+        """A function for the host. From a key and rows of positions, it draws the observed sites for each row."""
 
 
 class Site(NamedTuple):
@@ -82,8 +109,22 @@ class ModelPotential(Module):
     levels: Levels | None = None
     heavy_tailed: tuple[str, ...] = eqx.field(static=True, default=())
     """Arrays of positive scales, some of which will be far out in their tails. They are best sampled as logarithms."""
+    improper: tuple[str, ...] = eqx.field(static=True, default=())
+    """The sites whose priors have no finite mass."""
+    log_unit: float = eqx.field(static=True, default=0.0)
+    """What a Euclidean unit of volume measures, as the model's density counts it."""
     taken_back: tuple[str, ...] = eqx.field(static=True, default=())
     """Those kinks that the penalty turned out to lack."""
 
     def __call__(self, position: PyTree) -> jax.Array:
         return sum((self.kinks[label](position) for label in self.taken_back), self.energy(position))
+
+    @property
+    def origin(self) -> Origin | None:
+        """None if the model's data were traced. It may have changed since it was read."""
+        return getattr(getattr(self.energy.recording.source, "func", None), "origin", None)
+
+    def is_current(self) -> bool:
+        """Whether its `origin` still computes this density."""
+        programs = self.energy, *(kink.fn.unwrapped() for kink in self.kinks.values())  # type: ignore[attr-defined]
+        return all(program.is_current() for program in programs)

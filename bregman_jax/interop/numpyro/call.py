@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from bregman_jax._core.conversion import refuse_mask
-from bregman_jax.interop.numpyro_supports import fails_by_rounding, kind_of_support, with_validation
+from bregman_jax.interop.numpyro.supports import fails_by_rounding, kind_of_support, with_validation
 from bregman_jax.mirrors._circle import wrapped
 
 Sites = dict[str, dict[str, Any]]

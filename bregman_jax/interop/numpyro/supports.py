@@ -1,4 +1,4 @@
-"""The constraint that stands for a NumPyro distribution's support. Others go through NumPyro's transforms."""
+"""The supports of NumPyro's distributions, and its checks of them."""
 
 import copy
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bregman_jax._core.inputs import array_module, is_concrete
-from bregman_jax.penalties import Box, NonNegative, Penalty, Simplex
+from bregman_jax.penalties import Box, Penalty
 from bregman_jax.penalties.circle import Circle
 
 # By exact class: a subclass, as the circle is of the interval, may mean something else.
@@ -47,16 +47,16 @@ def fails_by_rounding(distribution: Any) -> bool:
     return is_delicate or (hasattr(distribution, "base_dist") and fails_by_rounding(distribution.base_dist))
 
 
-def _declines_validation(distribution: Any) -> bool:
-    """Whether the user gave it validate_args=False. A plate or a mask may have wrapped it since."""
+def layers(distribution: Any) -> list[Any]:
+    """It, and in turn what each wrapper holds that only groups, repeats or masks coordinates."""
     is_wrapper = type(distribution).__name__ in ("ExpandedDistribution", "MaskedDistribution", "Independent")
-    is_declined = vars(distribution).get("_validate_args") is False
-    return is_declined or (is_wrapper and _declines_validation(distribution.base_dist))
+    return [distribution, *(layers(distribution.base_dist) if is_wrapper else ())]
 
 
 def with_validation(distribution: Any, is_validated: bool) -> Any:
     """A copy whose density vanishes outside its support, or not. One from `scan` ignores the global setting."""
-    distribution, is_validated = copy.copy(distribution), is_validated and not _declines_validation(distribution)
+    is_validated &= not any(vars(each).get("_validate_args") is False for each in layers(distribution))
+    distribution = copy.copy(distribution)
     distribution._validate_args = is_validated
     for name in {"base_dist", "_component_distribution"} & vars(distribution).keys():
         setattr(distribution, name, with_validation(getattr(distribution, name), is_validated))
@@ -72,9 +72,9 @@ def supports_within(distribution: Any) -> list[Any]:
     return [distribution.support, *(support for part in parts for support in supports_within(part))]
 
 
-def _interval(distribution: Any) -> tuple[np.ndarray, np.ndarray]:
+def interval_of(distribution: Any) -> tuple[Any, Any]:
     support = base_support(distribution)
-    return np.asarray(getattr(support, "lower_bound", -np.inf)), np.asarray(getattr(support, "upper_bound", np.inf))
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
 def check_mixture(name: str, distribution: Any) -> None:
@@ -85,7 +85,7 @@ def check_mixture(name: str, distribution: Any) -> None:
         check_mixture(name, part)
     if not parts or kind_of_support(mixture) != "interval" or not is_concrete(supports_within(mixture)):
         return
-    ends = np.array(np.broadcast_arrays(*(end for part in parts for end in _interval(part))))
+    ends = np.array(np.broadcast_arrays(*(end for part in parts for end in interval_of(part))))
     lowers, uppers = np.sort(ends[::2], axis=0), np.sort(ends[1::2], axis=0)
     problem = None
     if np.any(lowers[1:] > uppers[:-1]):
@@ -118,32 +118,13 @@ def check_support(name: str, distribution: Any) -> None:
         raise ValueError(f"Site {name!r} has the support {support}, for which NumPyro has no real transform.")
 
 
-def native_constraint(name: str, trace: dict[str, Any], has_fixed_support: bool) -> dict[str, Penalty | None]:
-    """The entry of the penalty for a continuous site, or none if it needs NumPyro's transform."""
+def special_constraint(name: str, trace: dict[str, Any], has_fixed_support: bool) -> Penalty | None:
+    """The one that a latent site needs in place of that of its support, if any."""
     site, observed = trace[name], name.endswith("_unobserved") and trace.get(name.replace("_unobserved", "_observed"))
     if observed and (box := _pinned_where_observed(site, observed, not has_fixed_support)):
-        return {name: box}
+        return box
     # CircularReparam leaves a flat real site, on which the density is periodic.
-    if name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace:
-        return {name: Circle()}
-    return {name: _constraint_of(site)} if has_fixed_support and kind_of_support(site["fn"]) else {}
-
-
-def _constraint_of(site: dict[str, Any]) -> Penalty | None:
-    """The constraint for a latent site whose `kind_of_support` is known."""
-    distribution, rank = site["fn"], np.ndim(site["value"])
-    kind = kind_of_support(distribution)
-    if kind != "interval":
-        return Simplex() if kind == "simplex" else Circle()
-    lower, upper = _interval(distribution)
-    if np.all(upper == np.inf) and (np.all(lower == 0) or np.all(lower == -np.inf)):
-        return NonNegative() if np.all(lower == 0) else None
-    if site.get("_control_flow_done"):  # scan puts time first, and leaves the other axes as they were
-        lower, upper = (
-            np.expand_dims(end, tuple(range(1, 1 + rank - end.ndim))) if end.ndim else end for end in (lower, upper)
-        )
-        lower, upper = np.broadcast_arrays(lower, upper)
-    return Box(lower, upper)
+    return Circle() if name.endswith("_unwrapped") and name.removesuffix("_unwrapped") + "_factor" in trace else None
 
 
 def _pinned_where_observed(site: dict[str, Any], observed: dict[str, Any], is_moving: bool) -> Box | None:
@@ -161,4 +142,4 @@ def _pinned_where_observed(site: dict[str, Any], observed: dict[str, Any], is_mo
         )
     xp = array_module(is_missing, observed["value"])
     is_missing = xp.broadcast_to(xp.expand_dims(is_missing, tuple(range(-distribution.event_dim, 0))), shape)
-    return Box(*(xp.where(is_missing, end, xp.asarray(observed["value"])) for end in _interval(site["fn"])))
+    return Box(*(xp.where(is_missing, end, xp.asarray(observed["value"])) for end in interval_of(site["fn"])))

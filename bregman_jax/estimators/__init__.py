@@ -1,0 +1,1 @@
+"""Answers other than draws: the mode, a penalty's weight, and the evidence."""

@@ -1,0 +1,178 @@
+"""The minimiser of f + g."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.conversion import USE_FLOAT64
+from bregman_jax._core.functions import Reader
+from bregman_jax._core.inputs import PyTree, as_count, as_parameter, as_position, is_concrete
+from bregman_jax._core.linalg import epsilon
+from bregman_jax._core.tracing import is_staging
+from bregman_jax._core.trees import coordinate_names, dtype_of, outline
+from bregman_jax.estimators.curvature import NARROWEST, WIDEST
+from bregman_jax.estimators.descent import squared_rounding
+from bregman_jax.estimators.multipliers import Outcome, Search, search
+from bregman_jax.estimators.splitting import Problem
+from bregman_jax.kernels.start import StartProblem, explain_start_problem
+from bregman_jax.metrics.rows import like_numpy
+from bregman_jax.penalties import Penalty
+from bregman_jax.penalties.placement import model_labels, read_penalty, separate
+from bregman_jax.running.compilation import Programs, make_room_for_code
+from bregman_jax.targets.arrangement import unknown_start
+from bregman_jax.targets.potential import Potential
+from bregman_jax.targets.start_checks import check_fit
+
+_ROUNDINGS, _FINEST = 8, 1e-10  # the default tolerance is the larger
+_NEAR_ZERO = 16.0  # times what the multipliers and rounding leave open
+_FADED = 1e-3  # the curvature of a coordinate that runs off, relative to what it was
+_SENTENCES = {
+    Outcome.OUT_OF_STEPS: "find_mode has not converged after {steps:,} steps. Raise max_iterations. {remedy}",
+    Outcome.STALLED: (
+        "find_mode has not converged: its steps have stalled where the gradient is not 0. If potential_fn has a kink "
+        "or is infinite somewhere, move that into the penalty. {remedy}"
+    ),
+    Outcome.INFEASIBLE: "find_mode has not converged: it could not meet the constraints, which may conflict.",
+    Outcome.RUNS_OFF: (
+        "There is no minimum: f + g keeps falling as {name} moves away. Add a prior or a constraint, and check that "
+        "potential_fn is the NEGATIVE log density."
+    ),
+    Outcome.COLLAPSES: (
+        "There is no minimum: f + g keeps falling as the density narrows around {name}, as in the neck of a funnel "
+        "whose scale goes to 0. Write the hierarchy in its non-centred form, or sample it."
+    ),
+}
+
+
+class Mode(NamedTuple):
+    """What `find_mode` found. Under `vmap`, every leaf gains a leading axis."""
+
+    position: PyTree
+    value: Any
+    """f + g there."""
+    converged: Any
+    """False where a call on the host would warn or raise."""
+    num_iterations: Any
+
+
+def _first_point(problem: Problem, position: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The nearest that the direct terms allow, or one further in if the start is on a bound; and the values there."""
+    z = problem.point(position)
+    z, inset = problem.prox(z, jnp.full_like(z, NARROWEST**2))[0], jnp.minimum((problem.upper - problem.lower) / 4, 1)
+    inner = jnp.where(z <= problem.lower, z + inset, jnp.where(z >= problem.upper, z - inset, z))
+    inner = problem.prox(inner if not problem.whole else z + (inner - z) / z.size, jnp.full_like(z, NARROWEST**2))[0]
+    points = jnp.stack([z, inner])
+    values = jax.vmap(problem.values)(points)
+    best = jnp.argmin(jnp.nan_to_num(values.sum(axis=1), nan=np.inf, posinf=np.inf))
+    return points[best], values[best]
+
+
+def _polished(problem: Problem, start: jax.Array, found: Search, tolerance: jax.Array) -> tuple[Any, ...]:
+    """The point, its value, the outcome, and the coordinate that shows any trouble best."""
+    z, value, allowed = found.point, found.values.sum(), tolerance * jnp.abs(found.values).sum()
+    # A split term leaves its zeros a little off.
+    open_ = sum(found.violations, squared_rounding(z, found.units, found.values[0]))
+    may_vanish = problem.is_own & (problem.lower < 0) & (problem.upper >= 0) | (problem.lower == 0) & bool(
+        found.violations
+    )
+    may_vanish &= problem.with_common_steps(jnp.arange(z.size)) == jnp.arange(z.size) if problem.whole else True
+    snapped = jnp.where(may_vanish & ((z / found.units) ** 2 <= _NEAR_ZERO * open_) & bool(found.violations), 0, z)
+    # Where f has flattened out on the way, as on separable data, going as far again tells a minimum from a limit.
+    trip = z - start
+    has_faded = (
+        problem.is_own
+        & (found.first_units < WIDEST)
+        & (found.first_units < _FADED * found.units)
+        & (jnp.abs(trip) < _FADED**0.5 * found.units * jnp.abs(found.values).sum().clip(1) ** 0.5)
+    )
+    further = problem.prox(jnp.where(has_faded, z + trip, z), jnp.full_like(z, NARROWEST**2))[0]
+    candidates = jnp.stack([snapped, further])
+    values = jax.vmap(problem.values)(candidates).sum(axis=1)
+    is_level = values <= value + allowed
+    has_left = jnp.abs(further - z) > jnp.maximum(found.first_units, jnp.abs(z) / 4)
+    outcome = jnp.where(
+        is_level[1] & has_left.any() & (found.outcome <= Outcome.STALLED.value), Outcome.RUNS_OFF.value, found.outcome
+    )
+    culprit = jnp.where(
+        outcome == Outcome.COLLAPSES.value,
+        found.first_units / found.own_units,
+        jnp.abs(trip) * jnp.where(has_left.any(), has_left, 1),
+    )
+    z, value = jnp.where(is_level[0], snapped, z), jnp.where(is_level[0], values[0], value)
+    return problem.projected(z), value, outcome, jnp.argmax(jnp.where(problem.is_own, culprit, 0))
+
+
+@like_numpy()
+def _solve(problem: Problem, position: PyTree, tolerance: jax.Array, max_steps: jax.Array) -> tuple[Mode, Any, Any]:
+    start, values = _first_point(problem, position)
+    found = search(problem, start, values, tolerance, max_steps)
+    z, value, outcome, culprit = _polished(problem, start, found, tolerance)
+    return Mode(problem.position(z), value, outcome == Outcome.FOUND.value, found.num_steps), outcome, culprit
+
+
+_ON_HOST, _TRACED = Programs(_solve), Programs(_solve)["any"]
+
+
+def _report(problem: Problem, mode: Mode, outcome: Outcome, culprit: int) -> None:
+    if outcome is Outcome.BAD_START:
+        raise ValueError(explain_start_problem(StartProblem.POTENTIAL))
+    if outcome is not Outcome.FOUND:
+        shapes = problem.inner.shapes[: len(problem.outer.shapes)]
+        own = problem.outer.structure.unflatten([np.empty(shape, bool) for shape in shapes])
+        words = {"name": (*coordinate_names(own), "a site")[culprit], "steps": int(mode.num_iterations)}
+        remedy = USE_FLOAT64 if mode.value.dtype == np.float32 else ""
+        warnings.warn(_SENTENCES[outcome].format(**words, remedy=remedy).strip(), RuntimeWarning, stacklevel=3)
+
+
+def find_mode(
+    potential_fn: Callable[[PyTree], Any] | None,
+    penalty: PyTree = None,
+    initial_position: PyTree = None,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int = 100_000,
+) -> Mode:
+    """The minimiser of potential_fn(x) + penalty(x), with exact zeros. The first three arguments are `sample`'s.
+
+    If the sum is not convex, it is a local one. For a front end's model it is the mode of the density in the model's
+    own coordinates. On the host, it warns if it has not converged, or if there is no minimum. It also runs under `jit`
+    and `vmap`; nothing can warn there, so read `converged`.
+
+    Args:
+        potential_fn: the smooth part, or `None`.
+        penalty: any penalty, sum, composition or constraint; a pytree of them; or `None`.
+        initial_position: where the search starts. It may be left out if a `Polytope` tells the shape.
+        tolerance: the share of |f| + |g| that may be left to gain. By default 10⁻⁶ in float32, and 10⁻¹⁰ in float64.
+        max_iterations: the cap on steps, each of which takes one gradient.
+
+    >>> data = jnp.array([3.0, 0.5])
+    >>> bj.find_mode(lambda x: jnp.sum((x - data) ** 2) / 2, bj.penalties.L1(1.0), jnp.ones(2)).position
+    array([2., 0.], dtype=float32)
+    """
+    if initial_position is None:
+        if isinstance(penalty, np.ndarray | jax.Array):
+            raise TypeError("The penalty comes before the start. Without one, pass None in its place.")
+        initial_position = jax.tree.map(np.zeros_like, unknown_start(penalty))
+    position, reader = as_position(initial_position, "initial_position"), Reader()
+    potential, (leafwise, joint), dtype = Potential(potential_fn), separate(penalty), dtype_of(position)
+    potential = potential.beside(model_labels(penalty))
+    check_fit(initial_position, [(leafwise, Penalty, "penalty")], (potential, joint))
+    if is_concrete(position) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(position)):
+        raise ValueError(explain_start_problem(StartProblem.POSITION))
+    tolerance = max(_ROUNDINGS * epsilon(np.zeros((), dtype)), _FINEST) if tolerance is None else tolerance  # type: ignore[arg-type]
+    limits = as_parameter(tolerance, "tolerance", sign="positive", ndim=0).astype(dtype)
+    limits = limits, np.int32(min(as_count(max_iterations, "max_iterations"), 2**30))
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), np.errstate(over="ignore"):
+        potential.read(reader, outline(position))
+        read_penalty(reader, penalty, outline(position))
+        problem = Problem.of(*reader.traced((potential, penalty)), outline(position), dtype)
+        if is_staging() or not is_concrete(problem, position, limits):
+            return _TRACED(problem, position, *limits)[0]
+        make_room_for_code()
+        mode, outcome, culprit = jax.device_get(_ON_HOST[jax.default_backend()](problem, position, *limits))
+    _report(problem, mode, Outcome(outcome), culprit)
+    return mode

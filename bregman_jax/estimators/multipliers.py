@@ -1,0 +1,204 @@
+"""The method of multipliers (Rockafellar, 1976): rounds of descent, each in fresh units, and the verdict on them."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.linalg import epsilon
+from bregman_jax._core.loops import while_loop
+from bregman_jax._core.trees import select
+from bregman_jax.estimators.curvature import NARROWEST, WIDEST, column_norms, equilibrated, row_norms
+from bregman_jax.estimators.descent import Descent, Multipliers, descend, squared_rounding
+from bregman_jax.estimators.splitting import Problem
+
+_FIRST_BUDGET, _FEWEST_ROUNDS, _MAX_ROUNDS = 50, 16, 1000
+_AHEAD = 100.0  # a round that gains this many violations is held back by its stiffness
+_QUIET = 0.01  # a stiffer image has noisier multipliers, so the noise must be below this share of the violation
+_NEAREST = 1e-3  # in units; a coordinate nearer to 0 is still rounded like one this far
+_PROGRESS, _HARDENING = 0.25, 4.0  # an image whose violation does not fall to this share gets that much stiffer
+_HARDEST = 1e-14  # relative to the first softness
+_ROUNDINGS = 8.0  # by which an image may miss its constraint
+_LOOSE = 1e3  # a residual beyond this many tolerances is no minimum, however little the steps gain
+_MAX_IDLE_ROUNDS = 4
+_FAR = 1e15  # relative to the start
+_COLLAPSE, _UNRESOLVED = 1e3, 0.05  # a unit that shrank by this factor, down to roundings of that size
+
+
+class Outcome(enum.IntEnum):
+    SEARCHING = 0
+    FOUND = 1
+    OUT_OF_STEPS = 2
+    STALLED = 3
+    INFEASIBLE = 4
+    RUNS_OFF = 5
+    COLLAPSES = 6
+    BAD_START = 7
+
+
+class Search(NamedTuple):
+    point: jax.Array
+    values: jax.Array
+    multipliers: Multipliers
+    violations: list[jax.Array]
+    first_softness: list[jax.Array]
+    own_units: jax.Array
+    """Those of f alone."""
+    first_units: jax.Array
+    units: jax.Array
+    budget: jax.Array
+    has_small_gap: jax.Array
+    is_feasible: jax.Array
+    num_idle: jax.Array
+    num_rounds: jax.Array
+    num_steps: jax.Array
+    outcome: jax.Array
+
+
+def _as_outer_takes(outer: Any, array: jax.Array) -> jax.Array:
+    return array if outer.is_separable else array.mean()
+
+
+def _balanced_rows(images: list[jax.Array], pull_back: Any) -> tuple[list[jax.Array], jax.Array]:
+    """The norms of the Jacobian's rows once its columns have the norm 1, and those of the columns before."""
+    columns = column_norms(pull_back, list(map(jnp.ones_like, images)))
+    return row_norms(pull_back, images, jnp.where(columns > 0, 1 / columns, 0)), columns
+
+
+def _first_softness(images: list[jax.Array], outers: list[Any], pull_back: Any, rows: Any, units: jax.Array) -> Any:
+    """Too soft a start costs a few cheap rounds, while too stiff a one makes every round slow."""
+    spreads, found = row_norms(pull_back, images, jnp.where(units < WIDEST, units, 0)), []
+    for image, outer, row, spread in zip(images, outers, rows, spreads, strict=True):
+        slope, mean = outer.kink_slope(), jnp.mean(row * row)
+        to_kink = 0.0 if slope is None else jnp.abs(image).mean() / jnp.mean(jnp.asarray(slope, image.dtype))
+        softness = jnp.where(jnp.isfinite(to_kink), jnp.maximum(jnp.mean(spread * spread), to_kink), 0)
+        # The rows of a constraint may have any units, while a penalty's weights tell those of its own.
+        shares = jnp.where((row > 0) & (slope is None), row * row / mean, 1)
+        found.append(_as_outer_takes(outer, jnp.where(softness > 0, softness, 1) * shares))
+    return found
+
+
+class _Miss(NamedTuple):
+    """How far an image is from the point at which its multiplier is the outer's slope."""
+
+    gap: jax.Array
+    """What the objective may still lose on the way."""
+    is_feasible: jax.Array
+    blur: jax.Array
+    """What the image's rounding does to the objective."""
+    noise: jax.Array
+    """The violation that this rounding causes."""
+
+
+def _miss(outer: Any, image: jax.Array, point: jax.Array, slope: jax.Array, softness: Any, rounding: Any) -> _Miss:
+    miss, excess = image - point, outer.value(image) - outer.value(point)
+    is_constraint = ~jnp.isfinite(excess)
+    gap = jnp.where(is_constraint, jnp.sum(jnp.abs(slope * miss)), excess - jnp.sum(slope * miss))
+    is_feasible = ~is_constraint | jnp.all(jnp.abs(miss) <= _ROUNDINGS * rounding)
+    blur = jnp.sum(
+        jnp.maximum(jnp.abs(slope), jnp.asarray(0 if outer.kink_slope() is None else outer.kink_slope())) * rounding
+    )
+    return _Miss(gap, is_feasible, blur, jnp.sum(rounding * rounding / softness))
+
+
+def _in_fresh_units(problem: Problem, old: Search) -> tuple[Search, list[jax.Array]]:
+    """Also the size of the terms that make up each entry of the images."""
+    z, is_first = old.point, old.num_rounds == 0
+    units = own_units = equilibrated(problem, z, old.values[0], old.own_units)
+    (slopes, softness), first_softness, sizes = old.multipliers, old.first_softness, []
+    if slopes:
+        images, pull_back, outers = jax.vjp(problem.images, problem.inside(z), has_aux=True)
+        rows, columns = _balanced_rows(images, pull_back)
+        first_softness = select(is_first, _first_softness(images, outers, pull_back, rows, units), first_softness)
+        softness = select(is_first, first_softness, softness)
+        weights = [jnp.broadcast_to(soft**-0.5, x.shape) for soft, x in zip(softness, images, strict=True)]
+        units = jnp.maximum(1 / jnp.hypot(1 / units, column_norms(pull_back, weights)), NARROWEST)
+        reach = jnp.sqrt(jnp.mean((jnp.hypot(z, _NEAREST * units) * columns) ** 2))
+        sizes = [jnp.maximum(row * reach, jnp.abs(x)) for row, x in zip(rows, images, strict=True)]
+    units = problem.with_common_steps(units)
+    changes = {"own_units": own_units, "units": units, "first_units": jnp.where(is_first, units, old.first_units)}
+    return old._replace(multipliers=Multipliers(slopes, softness), first_softness=first_softness, **changes), sizes
+
+
+def _with_new_multipliers(
+    problem: Problem, old: Search, descent: Descent, roundings: list[jax.Array], allowed: jax.Array
+) -> tuple[Search, Any]:
+    """Also the sum of the blurs. An image gets stiffer if its multipliers lag behind the point, and softer if ahead."""
+    images, outers = problem.images(problem.inside(descent.point))
+    slopes, points = old.multipliers.updated(images, outers)
+    misses = list(map(_miss, outers, images, points, slopes, old.multipliers.softness, roundings))
+    violations, softness = old.multipliers.violations(slopes), []
+    is_ahead = (descent.count >= old.budget) & (descent.residual > descent.slope.violation)
+    is_ahead |= (descent.count >= old.budget) & (descent.gain > _AHEAD * jnp.maximum(descent.slope.violation, allowed))
+    rows = zip(old.multipliers.softness, old.first_softness, violations, old.violations, misses, strict=True)
+    for soft, first, new, before, miss in rows:
+        is_open = (miss.gap > allowed / len(misses) + miss.blur) | ~miss.is_feasible
+        lags = is_open & (new > _PROGRESS * before) & (miss.noise < _QUIET * new)
+        factor = jnp.where(is_ahead, _HARDENING**0.5, jnp.where(lags, 1 / _HARDENING, 1))
+        softness.append(jnp.clip(soft * factor, _HARDEST * first, first / _HARDEST))
+    gap, is_feasible, blur, _ = (jnp.stack(each) for each in zip(*misses, strict=True))
+    flags = {"is_feasible": is_feasible.all(), "has_small_gap": is_feasible.all() & (gap.sum() <= allowed + blur.sum())}
+    return old._replace(multipliers=Multipliers(slopes, softness), violations=violations, **flags), blur.sum()
+
+
+def _has_collapsed(state: Search) -> jax.Array:
+    has_shrunk = state.own_units * _COLLAPSE < jnp.minimum(state.first_units, WIDEST / _COLLAPSE**2)
+    is_unresolved = epsilon(state.point) * jnp.abs(state.point) > _UNRESOLVED * state.own_units
+    return jnp.any(has_shrunk & (is_unresolved | (state.own_units <= NARROWEST)))
+
+
+def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps: jax.Array, old: Search) -> Search:
+    (new, sizes), eps = _in_fresh_units(problem, old), epsilon(old.point)
+    budget = jnp.minimum(old.budget, max_steps - old.num_steps + 1)
+    descent = descend(problem, new.multipliers, old.point, new.units, budget, ~old.has_small_gap)
+    z, values = descent.point, problem.values(descent.point)
+    size = jnp.maximum(jnp.abs(values).sum(), eps**2 * jnp.abs(start.values).sum())
+    allowed, gain = tolerance * size, descent.gain
+    if sizes:
+        roundings = [jnp.maximum(eps / 2, tolerance / _ROUNDINGS**2) * each for each in sizes]
+        new, blur = _with_new_multipliers(problem, new, descent, roundings, allowed)
+        allowed, gain = allowed + blur, (old.values - values).sum()
+
+    is_still = jnp.abs(gain) <= allowed + descent.count.astype(z.dtype) * squared_rounding(z, new.own_units, values[0])
+    is_stationary = descent.residual <= _LOOSE * (allowed + squared_rounding(z, new.units, values[0]))
+    new = new._replace(
+        point=z,
+        values=values,
+        budget=jnp.where(
+            (descent.count >= budget) & ~is_still,
+            jnp.minimum(2 * old.budget, max_steps // _FEWEST_ROUNDS + _FIRST_BUDGET),
+            old.budget,
+        ),
+        num_idle=jnp.where(is_still & ~is_stationary, old.num_idle + 1, 0),
+        num_rounds=old.num_rounds + 1,
+        num_steps=old.num_steps + descent.count - 1,
+    )
+    is_over, is_idle = (new.num_steps >= max_steps) | (new.num_rounds >= _MAX_ROUNDS), new.num_idle >= _MAX_IDLE_ROUNDS
+    verdicts = {
+        Outcome.RUNS_OFF: ~jnp.isfinite(size) | (jnp.abs(z).max() > _FAR * (1 + jnp.abs(start.point).max())),
+        Outcome.COLLAPSES: _has_collapsed(new) & (is_still | is_over),
+        Outcome.FOUND: is_still & is_stationary & new.has_small_gap & old.has_small_gap,
+        Outcome.INFEASIBLE: (is_over | is_idle) & ~new.is_feasible,
+        Outcome.STALLED: is_idle,
+        Outcome.OUT_OF_STEPS: is_over,
+    }
+    codes = [np.int32(each) for each in verdicts]
+    return new._replace(outcome=jnp.select(list(verdicts.values()), codes, np.int32(Outcome.SEARCHING)))
+
+
+def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Array, max_steps: jax.Array) -> Search:
+    """From a point within the direct terms' domain, at which f and g have these values."""
+    images, outers = problem.images(problem.inside(z))
+    ones = [_as_outer_takes(outer, jnp.ones_like(image)) for image, outer in zip(images, outers, strict=True)]
+    learnt = Multipliers(list(map(jnp.zeros_like, images)), ones), [jnp.full((), np.inf, z.dtype)] * len(ones), ones
+    flags, zero = (jnp.asarray(not images), jnp.asarray(True)), jnp.zeros((), np.int32)
+    outcome = jnp.where(jnp.isfinite(values.sum()), zero + Outcome.SEARCHING, zero + Outcome.BAD_START)
+    start = Search(z, values, *learnt, *[jnp.ones_like(z)] * 3, zero + _FIRST_BUDGET, *flags, zero, zero, zero, outcome)  # type: ignore[call-arg, arg-type]
+    return while_loop(
+        lambda state: state.outcome == Outcome.SEARCHING.value,
+        lambda state: _one_round(problem, start, tolerance, max_steps, state),
+        start,
+        (problem, tolerance),
+    )

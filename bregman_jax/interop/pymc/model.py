@@ -1,0 +1,128 @@
+"""The description of a PyMC model."""
+
+import importlib.util
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bregman_jax._core.inputs import is_concrete
+from bregman_jax.interop.assembly import Model, assemble
+from bregman_jax.interop.description import Description, Survey, Transform, Values, Variable, score_of
+from bregman_jax.interop.laws import deviates_of, rough_draw
+from bregman_jax.interop.pymc.expressions import Expressions
+from bregman_jax.interop.pymc.graph import quietly
+from bregman_jax.interop.pymc.variables import Node
+from bregman_jax.targets.model import Attempt
+
+
+class _PyMC(Description):
+    def __init__(self, model: Any) -> None:
+        with quietly():
+            self._expressions = found = Expressions(model)
+            self._outlines, self._graph = found.density()
+            transformed = [name for name in found.shapes if self._outlines[name].support is None]
+            self._transforms = found.transforms(transformed)
+        self.constants, self.data = found.named_data, found.numbers()
+        self.dimensions = dict(model.named_vars_to_dims)
+        self.coordinates = {name: list(labels) for name, labels in model.coords.items() if labels is not None}
+
+    def variables(self, position: Values) -> dict[str, Variable]:
+        get = self._graph.at(position)
+        return {
+            name: Node(name, each, get((name, "value")) if each.is_observed else position.get(name), get)
+            for name, each in self._outlines.items()
+        }
+
+    def attempt(self, seed: jax.Array, widest: jax.Array, radius: jax.Array) -> Attempt:
+        shapes, given = self._expressions.shapes, self._expressions.initial_values
+        start = {name: jnp.zeros(shape, radius.dtype) for name, shape in shapes.items()}
+        for name, shape in shapes.items():  # each comes after those that it depends on
+            law = Node(name, self._outlines[name], None, self._graph.at(start)).law
+            deviates = deviates_of(seed, name, radius)
+            if name in given:
+                drawn: Any = given[name]
+            elif law.support is not None:
+                drawn = rough_draw(law, shape, deviates, widest)
+            else:
+                centre = jnp.broadcast_to(law.centre_and_spread()[0], shape).astype(radius.dtype)
+                middle = self._transforms.at(start | {name: centre})((name, "dual"))
+                dual = jnp.where(jnp.isfinite(middle), middle, 0) + deviates(np.shape(middle))
+                drawn = self._transforms.at(start | {(name, "dual"): dual})((name, "value"))
+            start[name] = jnp.broadcast_to(drawn, shape).astype(radius.dtype)
+        log_probs = [each.log_prob() for each in self.variables(start).values()]
+        return Attempt(start, score_of(log_probs, start, radius.dtype), None)
+
+    def survey(self, attempt: Attempt) -> Survey:
+        survey = Survey(has_derived=bool(self._expressions.deterministics))
+
+        def note(position: Values) -> None:
+            for name, variable in self.variables(position).items():
+                if variable.is_observed and is_concrete(variable.value) and np.isnan(variable.value).any():
+                    raise ValueError(f"The data of {name!r} contain NaN. PyMC imputes only data given as an array.")
+                survey.note(name, variable, name in position)
+
+        jax.eval_shape(note, attempt.start)
+        return survey
+
+    def derived(self, position: Values) -> Values:
+        get = self._graph.at(position)
+        return {name: jnp.asarray(get((name, "value"))) for name in self._expressions.deterministics}
+
+    def sites_behind(self, moving: set[str], start: Values) -> set[str]:
+        return set[str]().union(*map(self._expressions.behind_support, moving))
+
+    def transform(self, members: list[str], start: Values) -> Transform:
+        members, graph = [name for name in self._expressions.shapes if name in members], self._transforms
+        if any(self._outlines[name].support is not None for name in members):
+            with quietly():
+                graph = self._expressions.transforms(members)
+        return Transform(partial(_constrain, graph, members, start), partial(_unconstrain, graph, members, start))
+
+    def predictor(self) -> Callable[[jax.Array, Values], Values]:
+        with quietly():
+            names, draw, reseed = self._expressions.forward_sampler()
+
+        def predict(key: jax.Array, rows: Values) -> Values:
+            reseed(np.asarray(jax.random.key_data(key)).tolist())
+            with quietly():
+                found = [draw(*row) for row in zip(*(rows[name] for name in self._expressions.shapes), strict=True)]
+            return {name: np.stack(column) for name, column in zip(names, zip(*found, strict=True), strict=True)}
+
+        return predict
+
+
+def _constrain(graph: Any, members: list[str], start: Values, duals: Values) -> tuple[Values, Any]:
+    position, log_det = dict(start), jnp.zeros(())
+    for name in members:
+        get = graph.at(position | {(name, "dual"): duals[name]})
+        position[name], log_det = get((name, "value")), log_det + jnp.sum(get((name, "log_det")))
+    return position, log_det
+
+
+def _unconstrain(graph: Any, members: list[str], start: Values, position: Values) -> Values:
+    get = graph.at(start | position)
+    return {name: get((name, "dual")) for name in members}
+
+
+def from_pymc(model: Any = None) -> Model:
+    """Split a PyMC model for `bj.sample(key, *from_pymc(model))`. Without one, it is that of the `with` block.
+
+    The density is in the model's own, constrained coordinates. Supports become constraints, and the kinks of Laplace
+    and asymmetric Laplace variables move from the potential into the penalty. The model and its data are read now:
+    call this again after `pm.set_data`. It works in JAX's present precision, and does not change that.
+
+    Given this `initial_position` unchanged, `sample` and `warmup` start their chains from the prior instead, but for
+    the variables that have a numerical `initval`.
+    """
+    if not importlib.util.find_spec("pymc"):
+        raise ImportError("from_pymc needs PyMC: pip install 'bregman-jax[pymc]'.")
+    import pymc
+
+    if not isinstance(model, pymc.Model | None):
+        hint = " For Bambi, call model.build() and pass model.backend.model." if hasattr(model, "backend") else ""
+        raise TypeError(f"from_pymc takes a pymc.Model; got {type(model).__module__}.{type(model).__name__}.{hint}")
+    return assemble(_PyMC(pymc.modelcontext(model)))

@@ -1,0 +1,152 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pytest
+from numpyro import distributions as dist
+from sklearn import datasets, linear_model
+
+import bregman_jax as bj
+from bregman_jax import penalties as p
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(40, 12)) + RNG.normal(size=(40, 1))
+Y = X[:, :3] @ [2.0, -1.5, 1.0] + RNG.normal(size=40)
+RAW = X * 10.0 ** np.linspace(-3, 3, 12)
+A, GROUPS = RNG.normal(size=(5, 12)), np.arange(12) // 3
+
+
+def squares(matrix):
+    return lambda x: jnp.sum((matrix @ x.ravel() - Y) ** 2) / 2
+
+
+def group_norms(x):
+    return sum(cp.norm(x[group == GROUPS]) for group in range(4))
+
+
+def variation(x):
+    image = cp.reshape(x, (3, 4), order="C")
+    down, right = (
+        cp.vstack([cp.diff(image, axis=0), np.zeros((1, 4))]),
+        cp.hstack([cp.diff(image, axis=1), np.zeros((3, 1))]),
+    )
+    return cp.sum(cp.norm(cp.vstack([cp.vec(down, order="C"), cp.vec(right, order="C")]), axis=0))
+
+
+# name: the design, or None without f; the penalty; its term and its constraints for CVXPY
+CASES = {
+    "lasso in a box": (RAW, p.L1(8.0) + p.Box(-1, 30), lambda x: (8 * cp.norm1(x), [x >= -1, x <= 30])),
+    "sparse groups": (RAW, p.GroupL1(9.0, GROUPS) + p.L1(1.0), lambda x: (9 * group_norms(x) + cp.norm1(x), [])),
+    "ball": (RAW, p.L1Ball(2.0), lambda x: (0, [cp.norm1(x) <= 2])),
+    "simplex": (X, p.Simplex() + p.Box(None, 0.6), lambda x: (0, [x >= 0, x <= 0.6, cp.sum(x) == 1])),
+    "polytope": (
+        X,
+        p.L1(5.0) + p.Polytope(A, -0.3, A_eq=np.ones((1, 12)), b_eq=0),
+        lambda x: (5 * cp.norm1(x), [A @ x <= -0.3, cp.sum(x) == 0]),
+    ),
+    "monotone": (X, p.NonNegative().of(jnp.diff), lambda x: (0, [cp.diff(x) >= 0])),
+    "quantiles": (
+        None,
+        p.Pinball(0.8).of(lambda x: Y - RAW @ x),
+        lambda x: (cp.sum(cp.maximum(0.8 * (Y - RAW @ x), -0.2 * (Y - RAW @ x))), []),
+    ),
+    "image": (X, p.TotalVariation(6.0) + p.NonNegative(), lambda x: (6 * variation(x), [x >= 0])),
+    "low rank": (X, p.Nuclear(20.0), lambda x: (20 * cp.normNuc(cp.reshape(x, (3, 4), order="C")), [])),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_kind_of_penalty_against_cvxpy(name):
+    (matrix, penalty, terms), x = CASES[name], cp.Variable(12)
+    term, constraints = terms(x)
+    objective = term + (0 if matrix is None else cp.sum_squares(matrix @ x - Y) / 2)
+    best, answer = (
+        cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11),
+        x.value,
+    )
+    start = np.zeros((3, 4) if name in ("image", "low rank") else 12)
+    mode = bj.find_mode(None if matrix is None else squares(matrix), penalty, start)
+    x.value = np.asarray(mode.position, float).ravel()
+    np.testing.assert_allclose([mode.value, objective.value], best, rtol=2e-5)
+    assert mode.converged and all(np.max(each.violation()) < 1e-5 for each in constraints)
+    if name in ("lasso in a box", "sparse groups", "ball", "polytope"):
+        assert np.isfinite(penalty(mode.position))
+        is_zero = np.abs(answer) * np.linalg.norm(matrix, axis=0) < 1e-5
+        assert is_zero.any() and np.array_equal(x.value == 0, is_zero)
+
+
+def test_a_lasso_path_is_one_call_and_lowers_for_cuda():
+    weights = np.geomspace(60, 0.1, 12)
+    path = jax.jit(jax.vmap(lambda weight: bj.find_mode(squares(X), p.L1(weight), jnp.zeros(12))))
+    found, expected = path(weights), linear_model.lasso_path(X, Y, alphas=weights / 40, tol=1e-12, max_iter=10**5)[1].T
+    np.testing.assert_allclose(found.position, expected, atol=2e-5)
+    assert found.converged.all() and np.array_equal(found.position == 0, expected == 0)
+    assert "callback" not in jax.export.export(path, platforms=["cuda"])(weights).mlir_module()
+
+
+def test_logistic_regression_on_columns_in_raw_units():
+    features, labels = datasets.load_breast_cancer(return_X_y=True)
+
+    def loss(x):
+        scores = features @ x["slopes"] + x["intercept"]
+        return jnp.sum(jnp.logaddexp(0, scores) - labels * scores)
+
+    mode = bj.find_mode(
+        loss, {"slopes": p.ElasticNet(0, 1), "intercept": None}, {"slopes": np.zeros(30), "intercept": 0}
+    )
+    fit = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(features, labels)
+    best = loss({"slopes": fit.coef_[0], "intercept": fit.intercept_[0]}) + np.sum(fit.coef_**2) / 2
+    np.testing.assert_allclose(mode.value, best, rtol=1e-5)
+
+
+def test_a_model_with_an_unknown_scale_a_simplex_and_a_transform():
+    def model():
+        scale = numpyro.sample("scale", dist.InverseGamma(3, 2))
+        slopes = numpyro.sample("slopes", dist.Laplace(0, scale).expand([3]))
+        numpyro.sample("y", dist.Normal(slopes, 1), obs=np.array([9.0, -0.3, 0.5]))
+        numpyro.sample("shares", dist.Dirichlet(np.array([1.0, 2, 4])))
+        cuts = numpyro.sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,)))
+        numpyro.sample("z", dist.Normal(cuts), obs=np.array([-1.0, 2]))
+
+    found = bj.find_mode(*bj.interop.from_numpyro(model)).position
+    scale = np.roots([7, -11, 1]).max()  # where 7 · scale = 2 + |slope|, and slope = 9 − 1/scale
+    np.testing.assert_allclose([found["scale"], found["slopes"][0]], [scale, 9 - 1 / scale], rtol=1e-3)
+    assert not found["slopes"][1:].any()
+    np.testing.assert_allclose([*found["shares"], *found["cuts"]], [0, 0.25, 0.75, -1, 2], atol=1e-3)
+
+
+def schools(x):
+    effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+    prior = jnp.sum(((x["effects"] - x["mean"]) / x["scale"]) ** 2) / 2 + 8 * jnp.log(x["scale"])
+    return prior + jnp.sum((x["effects"] - effects) ** 2) / 300 + jnp.log1p(x["scale"] ** 2 / 25)
+
+
+TROUBLES = {
+    "funnel": (
+        (
+            schools,
+            {"effects": None, "mean": None, "scale": p.NonNegative()},
+            {"effects": np.arange(8.0), "mean": 0, "scale": 5},
+        ),
+        "no minimum.*funnel",
+    ),
+    "wrong sign": ((lambda x: -squares(X)(x), p.L1(), np.zeros(12)), "no minimum.*NEGATIVE"),
+    "separable": ((lambda x: jnp.logaddexp(0, -x[1]) + (x[0] - 1) ** 2, None, np.zeros(2)), r"no minimum.*x\[1\]"),
+    "conflict": ((squares(X), p.Box(0, 1) + p.Box(20, None).of(jnp.sum), np.zeros(12)), "constraints"),
+}
+
+
+@pytest.mark.parametrize("name", TROUBLES)
+def test_it_says_if_there_is_no_minimum(name):
+    with pytest.warns(RuntimeWarning, match=TROUBLES[name][1]):
+        assert not bj.find_mode(*TROUBLES[name][0]).converged
+
+
+def test_it_says_if_it_ran_out_of_steps_and_refuses_bad_input():
+    with pytest.warns(RuntimeWarning, match="not converged after 5 steps"):
+        assert not bj.find_mode(squares(X), p.L1(), np.zeros(12), max_iterations=5).converged
+    with pytest.raises(ValueError, match="NaN"):
+        bj.find_mode(squares(X * np.nan), p.L1(), np.zeros(12))
+    with pytest.raises(TypeError, match="penalty comes before"):
+        bj.find_mode(squares(X), np.zeros(12))

@@ -1,0 +1,192 @@
+import subprocess
+import sys
+import warnings
+
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.ops import wrap_py
+from scipy import stats
+
+import bregman_jax as bj
+from bregman_jax.penalties.base import PerLeaf
+from tests.checks import COARSE, KEY, assert_follows, assert_mean
+
+RNG = np.random.default_rng(0)
+Y, X = RNG.normal(1, 1, 20), RNG.normal(size=(20, 3))
+COORDS = {"column": list("abc"), "row": range(20)}
+
+
+@pytest.fixture(autouse=True)
+def without_a_c_compiler():
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)
+        yield
+
+
+def built(body):
+    with pm.Model(coords=COORDS) as model:
+        body()
+    return model
+
+
+def quantile_regression():
+    x, b = pm.Data("x", X, dims=("row", "column")), pm.Laplace("b", 0, 2, dims="column")
+    mean = pm.Deterministic("mean", x @ b, dims="row")
+    pm.Potential("pull", -(b.sum() ** 2))
+    pm.AsymmetricLaplace("y", mu=mean, b=1 / pm.HalfCauchy("s", 1), q=0.3, observed=Y, dims="row")
+
+
+def hierarchy():
+    scale = pm.HalfNormal("scale")
+    effects = pm.Normal("centred", 0, scale, dims="column") + scale * pm.Normal("standard", dims="column")
+    pm.Bernoulli("y", logit_p=X @ (effects + pm.Laplace("sparse", 0, scale, shape=3)), observed=Y > 1)
+
+
+def truncated_and_censored():
+    mean, spread = pm.TruncatedNormal("mean", 50, 1, lower=0), pm.Gamma("spread", 2, 2)
+    pm.Truncated("capped", pm.Gamma.dist(2, 1), upper=3)
+    pm.TruncatedNormal("y", mean, spread, lower=0, upper=53, observed=Y + 48)
+    pm.Censored("z", pm.Normal.dist(mean, spread), lower=None, upper=50, observed=np.minimum(Y + 49, 50))
+
+
+def moving_bounds():
+    top = pm.Exponential("top", 1)
+    pm.TruncatedNormal("above", 0, 1, lower=pm.Uniform("below", 0, top), shape=2)
+
+
+def multivariate():
+    pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.Exponential.dist(1, shape=2), compute_corr=False)
+    means = pm.Normal("means", [-1, 1], 1, transform=pm.distributions.transforms.ordered)
+    pm.NormalMixture("y", pm.Dirichlet("shares", np.ones(2)), means, 1, observed=Y)
+    pm.VonMises("angle", 1, 2)
+
+
+def imputed():
+    spread = pm.InverseGamma("spread", 3, 2)
+    pm.Normal("y", pm.Flat("mean"), spread, observed=np.where(np.arange(20) % 7, Y, np.nan), dims="row")
+
+
+@pytest.mark.parametrize(
+    "body", [quantile_regression, hierarchy, truncated_and_censored, moving_bounds, multivariate, imputed]
+)
+def test_the_density_is_pymcs_own_with_every_constant(body):
+    model = built(body)
+    potential, penalty, start = bj.interop.from_pymc(model)
+    value, gradient = jax.jit(lambda x: (potential(x) + PerLeaf(penalty)(x), jax.grad(potential)(x)))(start)
+    plain = pm.model.transform.conditioning.remove_value_transforms(model)
+    expected = plain.compile_logp(mode="FAST_COMPILE")({name: np.asarray(x, float) for name, x in start.items()})
+    np.testing.assert_allclose(-value, expected, rtol=1e-5)
+    assert all(np.isfinite(each).all() for each in gradient.values())
+
+
+def test_kinks_and_levels_are_found_as_for_numpyro():
+    _, penalty, _ = bj.interop.from_pymc(built(quantile_regression))
+    assert (type(penalty["b"]), float(penalty["b"].weight[0] if penalty["b"].weight.ndim else penalty["b"].weight)) == (
+        bj.penalties.L1,
+        0.5,
+    )
+    np.testing.assert_allclose(penalty["y (Laplace)"].outer.quantile, 0.3)
+    potential, penalty, _ = bj.interop.from_pymc(built(hierarchy))
+    assert {site.name for site in potential.levels.sites} == {"centred", "standard", "sparse"}
+    assert "sparse (Laplace)" in penalty
+
+
+def test_transforms_and_added_constraints_give_the_right_laws():
+    def body():
+        pm.Uniform("below", 0, pm.Gamma("top", 2, 1))  # which makes it exponential
+        pm.ZeroSumNormal("balanced", dims="column")
+        pm.Dirichlet("shares", np.ones(3))
+        pm.MvNormal("pair", np.zeros(2), np.diag([1.0, 4.0]))
+        pm.Normal("side", 5, 1, initval=5.5)
+
+    potential, penalty, start = bj.interop.from_pymc(built(body))
+    assert start["side"] == 5.5
+    penalty["shares"] += bj.penalties.NonNegative().of(lambda x: jnp.diff(x["shares"]))
+    penalty["pair"] += bj.penalties.Box([0, -1], None)
+    draws = bj.sample(KEY, potential, penalty, start, num_draws=500).draws
+    assert_follows(draws["below"], stats.expon(), sees=COARSE)
+    assert_follows(draws["balanced"][..., 0], stats.norm(0, (2 / 3) ** 0.5), sees=COARSE)
+    assert_mean(draws["shares"], np.cumsum([1 / 3, 1 / 2, 1]) / 3, sees=COARSE)
+    assert_follows(draws["pair"][..., 1], stats.truncnorm(-0.5, np.inf, scale=2), sees=COARSE)
+
+
+def test_the_export_has_labels_and_serves_loo_and_pymcs_own_predictions():
+    def body():
+        x = pm.Data("x", X, dims=("row", "column"))
+        b = pm.Normal("b", 0, pm.Data("width", 2.0), dims="column")
+        pm.Normal("y", pm.Deterministic("mean", x @ b, dims="row"), 1, observed=Y, dims="row")
+
+    model = built(body)
+    result = bj.sample(KEY, *bj.interop.from_pymc(model), num_draws=200)
+    data = result.to_arviz(log_likelihood=True, posterior_predictive=KEY)
+    assert list(data.posterior["b"].column.values) == list("abc") and data.posterior["mean"].dims[-1] == "row"
+    np.testing.assert_array_equal(data.observed_data["y"], Y)
+    inverse = np.linalg.inv(4 * X @ X.T + np.eye(20))
+    exact = stats.norm(0, np.diag(inverse) ** -0.5).logpdf(inverse @ Y / np.diag(inverse))
+    loo = arviz.loo(data, pointwise=True)
+    np.testing.assert_allclose(loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i, exact, atol=0.12)
+    own = pm.sample_posterior_predictive(data, model, random_seed=0, progressbar=False)
+    for predictions in (data.posterior_predictive["y"], own.posterior_predictive["y"]):
+        assert_follows(predictions.values - data.posterior["mean"].values, stats.norm(), sees=COARSE)
+
+
+def test_new_data_are_read_again_and_compile_nothing_new():
+    model = built(lambda: pm.Normal("y", pm.Normal("mean"), 1, observed=pm.Data("data", Y)))
+    first = bj.interop.from_pymc(model)
+    pm.set_data({"data": Y + 1}, model)
+    second, x = bj.interop.from_pymc(model), {"mean": 0.0}
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    np.testing.assert_allclose(second[0](x) - first[0](x), np.sum((Y + 1) ** 2 - Y**2) / 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        (lambda: pm.Poisson("count", 3), "'count' is discrete"),
+        (lambda: pm.Censored("clipped", pm.Normal.dist(), 0, 1), "'clipped' is not observed"),
+        (
+            lambda: pm.Potential("odd", wrap_py([pt.dscalar], [pt.dscalar])(abs)(pm.Normal("x"))),
+            "'odd' needs .* no JAX",
+        ),
+        (
+            lambda: pm.Normal("y", pm.Normal("x"), observed=pm.Minibatch(Y, batch_size=5), total_size=20),
+            "'y'.*minibatch",
+        ),
+    ],
+)
+def test_what_cannot_be_sampled_is_refused_by_name(body, message):
+    with pytest.raises(ValueError, match=message):
+        bj.interop.from_pymc(built(body))
+
+
+def test_a_bambi_model():
+    import bambi
+    import pandas
+
+    table = pandas.DataFrame({"y": Y, "x": X[:, 0], "group": list("abcd") * 5})
+    model = bambi.Model("y ~ x + (1|group)", table)
+    with pytest.raises(TypeError, match="backend.model"):
+        bj.interop.from_pymc(model)
+    model.build()
+    potential, _, start = bj.interop.from_pymc(model.backend.model)
+    assert np.isfinite(jax.jit(potential)(start)) and [site.is_standardised for site in potential.levels.sites] == [
+        True
+    ]
+
+
+def test_reading_a_model_leaves_the_precision_as_it_was():
+    script = """
+import os, jax, pymc as pm, bregman_jax as bj
+flags = os.environ.get("XLA_FLAGS")
+with pm.Model():
+    pm.Normal("x")
+    assert bj.interop.from_pymc().initial_position["x"].dtype == "float32"
+assert not jax.config.jax_enable_x64 and os.environ.get("XLA_FLAGS") == flags
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
