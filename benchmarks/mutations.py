@@ -163,7 +163,7 @@ MUTATIONS = [
         "prox/bregman_prox.py",
         "jnp.full(image.size, 0.5, image.dtype)",
         "jnp.full(image.size, 1.0, image.dtype)",
-        "tests/adaptation/test_calibration.py -k composition",
+        "tests/adaptation/test_compositions.py",
     ),
     Mutation(
         "a path that may end beyond a curved wall",

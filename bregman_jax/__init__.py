@@ -1,9 +1,11 @@
 """Samplers for densities exp(−f − g), where g is nonsmooth or a constraint."""
 
 from bregman_jax import adaptation, diagnostics, interop, metrics, mirrors, penalties, plot, theory
+from bregman_jax.estimators.evidence import Evidence, estimate_log_evidence
 from bregman_jax.estimators.mode import Mode, find_mode
 from bregman_jax.estimators.weight import WeightEstimate, estimate_weight
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.bridge import Bridge
 from bregman_jax.kernels.hamiltonian.hmc import mirror_hmc
 from bregman_jax.kernels.langevin.euler import bmumla, hrlmc, myula, ula
 from bregman_jax.kernels.langevin.skrock import skrock
@@ -23,6 +25,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BregmanProx",
+    "Bridge",
+    "Evidence",
     "Kernel",
     "Mode",
     "Result",
@@ -35,6 +39,7 @@ __all__ = [
     "cycle",
     "diagnostics",
     "estimate_lipschitz",
+    "estimate_log_evidence",
     "estimate_weight",
     "find_mode",
     "hrlmc",

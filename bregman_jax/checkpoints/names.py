@@ -40,6 +40,7 @@ KINDS = {
     "_VariationForProposals": "total variation with rounded differences",
     "Scaled": "scaled penalty",
     "Waves": "fourier filter",
+    "Temper": "tempering",
     "UnadjustedHMC": "unadjusted hmc",
 }
 FIELDS = {

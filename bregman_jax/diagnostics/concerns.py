@@ -27,6 +27,7 @@ _NOISE = f" If potential_fn loses digits, as in factoring a nearly singular matr
 
 STUCK_SHARE = 0.02  # of the proposals
 _MAX_NAMES = 5
+_FEWEST_ROUND_TRIPS = 100  # each is worth about one independent draw of the mode
 
 _TROUBLES = {
     Status.NON_FINITE: (
@@ -91,6 +92,10 @@ _SENTENCES = {
     "short": (
         "The run stopped short of target_ess={3:.0f}, with an ESS of {0:.0f} and an R-hat of {1:.3f} at {slowest}. "
         "Unless another warning names the cause, raise num_draws, which is the cap."
+    ),
+    "few trips": (
+        "Tempering made only {0} round trips, and {1} of the chains made none. That is too few to trust the weights of "
+        "the modes. Raise num_draws or target_ess."
     ),
     "disagreement": (
         "The chains disagree (R-hat {0:.2f} at {coordinate}), so the draws do not yet represent the target. "
@@ -242,3 +247,9 @@ def about_modes(chain_means: Any, chain_variances: Any) -> Findings:
     """Both are (chain, coordinate)."""
     with np.errstate(all="ignore"):
         return {"modes": modes.locate(chain_means, chain_variances)}
+
+
+def about_round_trips(counts: Any) -> Findings:
+    """From each chain's, on each leg of the ladder."""
+    total, num_idle = counts.sum(), (counts.sum(axis=1) == 0).sum()
+    return {"few trips": ((total < _FEWEST_ROUND_TRIPS) | (num_idle > 0), total, num_idle)}

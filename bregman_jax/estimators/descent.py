@@ -64,7 +64,7 @@ class Descent(NamedTuple):
     """The squared gradient of the whole objective, in the units."""
     gain: jax.Array
     """By how much the objective has fallen."""
-    count: jax.Array
+    num_steps: jax.Array
 
 
 def squared_rounding(z: jax.Array, units: jax.Array, value: jax.Array) -> jax.Array:
@@ -88,7 +88,7 @@ def descend(
     zero, one = jnp.zeros((), z.dtype), jnp.ones((), z.dtype)
 
     def step(old: Descent) -> Descent:
-        steps, is_first = units * units / old.stiffness, old.count == 0
+        steps, is_first = units * units / old.stiffness, old.num_steps == 0
         point, pull = problem.prox(old.ahead - steps * old.slope.gradient, steps)
         seen, slack = point - old.point, 2 * epsilon(z) * jnp.abs(point)
         velocity = jnp.clip(old.lead - steps * (old.slope.gradient + pull), seen - slack, seen + slack)
@@ -114,21 +114,23 @@ def descend(
         )
         residual = jnp.where(is_first, np.inf, jnp.sum(scaled * scaled))
         taken = Descent(
-            point, lead, ahead, slope, stiffness, old.is_probing, run, slump, residual, old.gain + gain, old.count
+            point, lead, ahead, slope, stiffness, old.is_probing, run, slump, residual, old.gain + gain, old.num_steps
         )
         growth = jnp.where(
             is_finite, jnp.clip(_GROWTH * needed / old.stiffness, _GROWTH, _MOST_GROWTH), _MOST_GROWTH**0.5
         )
         refused = old._replace(stiffness=old.stiffness * growth, is_probing=jnp.asarray(False), run=old.run * is_finite)
         new = select(is_first | (is_finite & (needed <= old.stiffness)), taken, refused)
-        return new._replace(stiffness=jnp.where(is_first, one, new.stiffness), count=old.count + 1)
+        return new._replace(stiffness=jnp.where(is_first, one, new.stiffness), num_steps=old.num_steps + 1)
 
     def goes_on(state: Descent) -> jax.Array:
         floor = _FLOOR**2 * squared_rounding(state.point, units, state.slope.value)
         enough = jnp.where(
-            may_hurry & (state.count >= _FEWEST_STEPS) & (state.run == 0), _INEXACTNESS * state.slope.violation, 0
+            may_hurry & (state.num_steps >= _FEWEST_STEPS) & (state.run == 0), _INEXACTNESS * state.slope.violation, 0
         )
-        return (state.count < budget) & (state.residual > jnp.maximum(floor, enough)) & jnp.isfinite(state.stiffness)
+        return (
+            (state.num_steps < budget) & (state.residual > jnp.maximum(floor, enough)) & jnp.isfinite(state.stiffness)
+        )
 
     # The first turn only finds the slope, so that it is compiled once.
     blank = _Slope(zero, jnp.zeros_like(z), zero)

@@ -169,7 +169,7 @@ def find_mode(
     with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), np.errstate(over="ignore"):
         potential.read(reader, outline(position))
         read_penalty(reader, penalty, outline(position))
-        problem = Problem.of(*reader.traced((potential, penalty)), outline(position), dtype)
+        problem = Problem.of(reader.traced(potential), reader.traced(penalty), outline(position), dtype)
         if is_staging() or not is_concrete(problem, position, limits):
             return _TRACED(problem, position, *limits)[0]
         make_room_for_code()

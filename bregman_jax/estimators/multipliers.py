@@ -118,7 +118,7 @@ def _in_fresh_units(problem: Problem, old: Search) -> tuple[Search, list[jax.Arr
         reach = jnp.sqrt(jnp.mean((jnp.hypot(z, _NEAREST * units) * columns) ** 2))
         sizes = [jnp.maximum(row * reach, jnp.abs(x)) for row, x in zip(rows, images, strict=True)]
     units = problem.with_common_steps(units)
-    changes = {"own_units": own_units, "units": units, "first_units": jnp.where(is_first, units, old.first_units)}
+    changes: Any = {"own_units": own_units, "units": units, "first_units": jnp.where(is_first, units, old.first_units)}
     return old._replace(multipliers=Multipliers(slopes, softness), first_softness=first_softness, **changes), sizes
 
 
@@ -130,8 +130,10 @@ def _with_new_multipliers(
     slopes, points = old.multipliers.updated(images, outers)
     misses = list(map(_miss, outers, images, points, slopes, old.multipliers.softness, roundings))
     violations, softness = old.multipliers.violations(slopes), []
-    is_ahead = (descent.count >= old.budget) & (descent.residual > descent.slope.violation)
-    is_ahead |= (descent.count >= old.budget) & (descent.gain > _AHEAD * jnp.maximum(descent.slope.violation, allowed))
+    is_ahead = (descent.num_steps >= old.budget) & (descent.residual > descent.slope.violation)
+    is_ahead |= (descent.num_steps >= old.budget) & (
+        descent.gain > _AHEAD * jnp.maximum(descent.slope.violation, allowed)
+    )
     rows = zip(old.multipliers.softness, old.first_softness, violations, old.violations, misses, strict=True)
     for soft, first, new, before, miss in rows:
         is_open = (miss.gap > allowed / len(misses) + miss.blur) | ~miss.is_feasible
@@ -139,7 +141,10 @@ def _with_new_multipliers(
         factor = jnp.where(is_ahead, _HARDENING**0.5, jnp.where(lags, 1 / _HARDENING, 1))
         softness.append(jnp.clip(soft * factor, _HARDEST * first, first / _HARDEST))
     gap, is_feasible, blur, _ = (jnp.stack(each) for each in zip(*misses, strict=True))
-    flags = {"is_feasible": is_feasible.all(), "has_small_gap": is_feasible.all() & (gap.sum() <= allowed + blur.sum())}
+    flags: Any = {
+        "is_feasible": is_feasible.all(),
+        "has_small_gap": is_feasible.all() & (gap.sum() <= allowed + blur.sum()),
+    }
     return old._replace(multipliers=Multipliers(slopes, softness), violations=violations, **flags), blur.sum()
 
 
@@ -161,19 +166,21 @@ def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps:
         new, blur = _with_new_multipliers(problem, new, descent, roundings, allowed)
         allowed, gain = allowed + blur, (old.values - values).sum()
 
-    is_still = jnp.abs(gain) <= allowed + descent.count.astype(z.dtype) * squared_rounding(z, new.own_units, values[0])
+    is_still = jnp.abs(gain) <= allowed + descent.num_steps.astype(z.dtype) * squared_rounding(
+        z, new.own_units, values[0]
+    )
     is_stationary = descent.residual <= _LOOSE * (allowed + squared_rounding(z, new.units, values[0]))
     new = new._replace(
         point=z,
         values=values,
         budget=jnp.where(
-            (descent.count >= budget) & ~is_still,
+            (descent.num_steps >= budget) & ~is_still,
             jnp.minimum(2 * old.budget, max_steps // _FEWEST_ROUNDS + _FIRST_BUDGET),
             old.budget,
         ),
         num_idle=jnp.where(is_still & ~is_stationary, old.num_idle + 1, 0),
         num_rounds=old.num_rounds + 1,
-        num_steps=old.num_steps + descent.count - 1,
+        num_steps=old.num_steps + descent.num_steps - 1,
     )
     is_over, is_idle = (new.num_steps >= max_steps) | (new.num_rounds >= _MAX_ROUNDS), new.num_idle >= _MAX_IDLE_ROUNDS
     verdicts = {

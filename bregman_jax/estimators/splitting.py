@@ -117,9 +117,11 @@ class Problem(eqx.Module):
             *(bounds_of(*pair, dtype) for pair in zip(boxes + [Box()] * len(supports), shapes, strict=True)),
             strict=True,
         )
+        lower, upper = (flatten(list(side)) for side in ends)
         return cls(
             potential,
-            *(flatten(list(side)) for side in ends),
+            lower,
+            upper,
             merged_terms([leaf.separable for leaf in leaves], inner),
             tuple(Term(leaf.whole[0], span_of(shapes, [index])) for index, leaf in enumerate(leaves) if leaf.whole),
             tuple(tuple(leaf.split) for leaf in leaves),

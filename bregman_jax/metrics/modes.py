@@ -45,5 +45,5 @@ def sentence(name: str, means: np.ndarray, is_wide: np.ndarray) -> str:
     return (
         f"The chains disagree, as they sit in several modes: {name} is about {places} of the {len(means)} chains. "
         "They do not cross, so these shares say nothing about the modes' weights. If the modes are mirror images, "
-        "as when labels switch, add a constraint that picks one. If not, sample each by itself."
+        "as when labels switch, add a constraint that picks one. If not, pass tempering=True."
     )

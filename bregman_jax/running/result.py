@@ -17,6 +17,7 @@ from bregman_jax.kernels.infos import fields
 from bregman_jax.kernels.metropolis import MetropolisState
 from bregman_jax.kernels.noise import sub_key
 from bregman_jax.kernels.status import Status
+from bregman_jax.kernels.wrappers.temper import TemperedState
 from bregman_jax.running import checks, derived
 from bregman_jax.running.loop import Carry
 from bregman_jax.running.moments import Moments, chain_means, finish_moments, finished, moments_of_draws, of_each_chain
@@ -139,6 +140,9 @@ class Result(Module):
             size += "; acceptance " + ", ".join(f"{np.mean(np.asarray(each)):.2f}" for each in rates)
         if fields(self.info, "is_divergent"):
             size += f"; {np.sum(np.asarray(self.status_counts[Status.DIVERGENT]))} divergences"
+        if isinstance(self.state, TemperedState):
+            broad, fitted = np.reshape(self.state.round_trips, (-1, 2)).sum(axis=0)
+            size += f"; {broad + fitted:,} round trips, {broad:,} of them to the broad end"
         return summary.render(f"{heading}{size}.", summary.joined(tables), found, max_rows)
 
     def _arviz_groups(self, likelihood: Any, origin: Origin | None, key: jax.Array | None) -> arviz.Groups:
@@ -247,6 +251,8 @@ def assemble_result(
     with np.errstate(all="ignore"):
         limits = checks.coordinate_limits(limits, state.position, moments.variance)
         findings = findings | concerns.about_steps(carry.status_counts, carry.first_steps)
+        if isinstance(state, TemperedState) and num_draws:
+            findings |= concerns.about_round_trips(state.round_trips)
         findings |= checks.about_schedule(kernel, next_step, num_draws * thin)
         findings |= checks.about_draws(kernel.can_reject, state, draws, info, moments, limits, num_draws)
         if by_chain is not None and kernel.can_reject and num_draws >= checks.FEWEST_DRAWS:

@@ -10,12 +10,13 @@ import jax
 from bregman_jax._core.inputs import PyTree, as_count, is_concrete
 from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
+from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.foreign import as_kernel
 from bregman_jax.penalties.placement import without_model_terms
 from bregman_jax.running import stopping, traced
 from bregman_jax.running.devices import Placement, off_mesh, own_settings
 from bregman_jax.running.job import Job
-from bregman_jax.running.options import resolve_options, resolve_start
+from bregman_jax.running.options import Options, Start, resolve_options, resolve_start
 from bregman_jax.running.result import Result
 
 
@@ -101,18 +102,19 @@ def run(
         checkpoint_interval=checkpoint_interval,
         devices=devices,
     )
+    return warn_of_concerns(run_checked(kernel, start, options))
+
+
+def run_checked(kernel: Kernel, start: Start, options: Options) -> Result:
+    """`run`, once its arguments are resolved, and without its warnings."""
     if options.is_traced:
         kernel, statistics = options.reader.traced((kernel, options.statistics))
-        counts, start = (
-            traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles),
-            start._replace(labelled=None),
-        )
+        counts = traced.Counts(options.num_draws, options.thin, options.keep_draws, options.quantiles)
+        inputs = kernel, statistics, options.words, start._replace(labelled=None)
         with jax.disable_jit(False):
-            return options.reader.restored(
-                traced.run(kernel, statistics, options.words, start, num_warmup=options.num_warmup, counts=counts)
-            )
+            return options.reader.restored(traced.run(*inputs, num_warmup=options.num_warmup, counts=counts))
     with own_settings():
-        placement, store = Placement(devices, start.num_chains), None
+        placement, store = Placement(options.devices, start.num_chains), None
         if options.checkpoint is not None:
             if predates_model_terms(options.checkpoint):
                 kernel = without_model_terms(kernel)
@@ -120,6 +122,4 @@ def run(
             identity = identify(options.identity("run", start, options.num_warmup), start.positions, subjects)
             store = Checkpoint(options.checkpoint, identity, placement.is_leader)
         kernel, statistics = off_mesh(options.reader.traced((kernel, options.statistics)))
-        options = options._replace(statistics=statistics)
-        result = Job(kernel, start, options, placement, store).execute()
-    return warn_of_concerns(result)
+        return Job(kernel, start, options._replace(statistics=statistics), placement, store).execute()

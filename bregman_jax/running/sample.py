@@ -21,6 +21,7 @@ from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms,
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.noise import key_words, sub_key
 from bregman_jax.kernels.start import StartProblem, raise_start_problem
 from bregman_jax.kernels.wrappers.gibbs import Conditional, as_conditionals
 from bregman_jax.mirrors import MirrorMap
@@ -33,9 +34,10 @@ from bregman_jax.running.job import Job, Warming
 from bregman_jax.running.options import Options, Start, as_folder, resolve_options, resolve_start
 from bregman_jax.running.progress import showing_set_up
 from bregman_jax.running.result import Result
-from bregman_jax.running.run import warn_of_concerns
+from bregman_jax.running.run import run_checked, warn_of_concerns
 from bregman_jax.running.starts import from_prior
 from bregman_jax.running.stopping import num_chains_for
+from bregman_jax.running.tempering import tune_tempering
 from bregman_jax.targets.arrangement import Beginning, unknown_start
 from bregman_jax.targets.layout import Layout, Raveled, without
 from bregman_jax.targets.potential import Potential
@@ -188,15 +190,33 @@ def _sample_on_host(request: _Request, start: Start, options: Options) -> Result
     return Job(warming, start, options, placement, store).execute()
 
 
+def _tempered(key: jax.Array, warm: Result, origin: PyTree, run_options: dict[str, Any]) -> Result:
+    """Tune the ladder around a warm-up's kernel, and run that."""
+    with own_settings() if is_concrete(warm) else jax.disable_jit(False):
+        words, key = key_words(sub_key(key, 0)), sub_key(key, 1)
+        kernel, state = tune_tempering(words, warm.kernel, warm.state, origin)
+    start = resolve_start(None, None, state, None, default_num_chains)
+    result = run_checked(kernel, start, resolve_options(key, start, kernel, num_warmup=0, **run_options))
+    earlier = {name: finding for name, finding in warm.findings.items() if name not in result.findings}
+    return dataclasses.replace(
+        result, findings=earlier | result.findings, is_healthy=warm.is_healthy & result.is_healthy
+    )
+
+
 def _tune_and_run(
-    key: jax.Array, request: _Request, start: Start, picks_chains: bool = False, **run_options: Any
+    key: jax.Array, request: _Request, start: Start, tempering: Any, picks_chains: bool = False, **run_options: Any
 ) -> Result:
     acceptance = as_parameter(request.target_acceptance, "target_acceptance", ndim=0)
     if is_concrete(acceptance) and not 0 < acceptance < 1:
         raise ValueError(f"target_acceptance must lie between 0 and 1; got {acceptance}.")
     num_warmup = None if request.num_warmup is None else as_count(request.num_warmup, "num_warmup", MIN_ITERATIONS)
-    if not isinstance(request.exact, bool | np.bool_):
-        raise TypeError(f"exact must be True or False; got {request.exact!r}.")
+    for name, flag in (("exact", request.exact), ("tempering", tempering)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False; got {flag!r}.")
+    if tempering and (request.gibbs or not request.exact):
+        raise ValueError(
+            "tempering=True cannot be combined with gibbs= or exact=False, whose moves keep no other rung."
+        )
     request = request._replace(target_acceptance=acceptance, num_warmup=num_warmup, exact=bool(request.exact))
     request = request.with_penalty(request.penalty)._replace(
         gibbs=as_conditionals(request.gibbs, start.example) or None
@@ -208,7 +228,12 @@ def _tune_and_run(
     reader = Reader()
     start = _with_soonest_chains(request, start, reader, run_options) if picks_chains else start
     options = resolve_options(key, start, request, reader=reader, num_warmup=num_warmup or 0, **run_options)
-    return (_traced_sample if options.is_traced else _sample_on_host)(request, start, options)
+    plain = _traced_sample if options.is_traced else _sample_on_host
+    if not tempering:
+        return plain(request, start, options)
+    nothing: Any = dict.fromkeys(("target_ess", "statistics", "quantiles", "checkpoint"))
+    warm = plain(request, start, options._replace(num_draws=0, **nothing))
+    return _tempered(key, warm, jax.tree.map(lambda leaf: leaf[0], start.positions), run_options)
 
 
 def sample(
@@ -227,6 +252,7 @@ def sample(
     metric: str | None = None,
     target_acceptance: float = 0.8,
     gibbs: Mapping[str, Callable[[jax.Array, PyTree], PyTree]] | None = None,
+    tempering: bool = False,
     initial_positions: PyTree = None,
     state: Any = None,
     keep_draws: bool = True,
@@ -264,6 +290,8 @@ def sample(
         gibbs: for a dict position, `{entry: fn(key, position)}`. In each sweep `fn` draws that entry, which may be of
             integers, from its conditional given all the others. The rest is tuned and moved, and the penalty applies
             to the rest alone. `potential_fn` gets the whole position.
+        tempering: if True, the draws cross between separated modes. Warm-up looks for them, and each chain then runs
+            a ladder of 10 to 50 targets, and so takes that many times the gradients.
         state: a result's `state`, to tune again from there. To continue without tuning, use `run`.
 
     >>> result = bj.sample(jax.random.key(0), lambda x: jnp.sum(x**2) / 2, bj.penalties.NonNegative(), jnp.zeros(2))
@@ -274,6 +302,7 @@ def sample(
         key,
         _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact, gibbs),
         _resolve_start(penalty, initial_position, initial_positions, state, num_chains, gibbs, checkpoint),
+        tempering,
         target_ess is not None and all(each is None for each in (num_chains, initial_positions, state)),
         num_draws=None if num_draws is None else as_count(num_draws, "num_draws"),
         target_ess=target_ess,
@@ -302,6 +331,7 @@ def warmup(
     metric: str | None = None,
     target_acceptance: float = 0.8,
     gibbs: Mapping[str, Callable[[jax.Array, PyTree], PyTree]] | None = None,
+    tempering: bool = False,
     initial_positions: PyTree = None,
     progress: bool | None = None,
     devices: int | Sequence[Any] | None = None,
@@ -314,6 +344,6 @@ def warmup(
     """
     request = _Request(Potential(potential_fn), penalty, mirror, metric, target_acceptance, num_warmup, exact, gibbs)
     start = _resolve_start(penalty, initial_position, initial_positions, None, num_chains, gibbs)
-    result = _tune_and_run(key, request, start, num_draws=0, progress=progress, devices=devices)
+    result = _tune_and_run(key, request, start, tempering, num_draws=0, progress=progress, devices=devices)
     warn_of_concerns(result)
     return result.kernel, result.state

@@ -97,7 +97,7 @@ class Expressions:
         """The arrays that it reads. A distribution among them, such as a mixture's component, stands for its own."""
         from pytensor.tensor import TensorVariable
 
-        found = []
+        found: list[Any] = []
         for each in (x for x in rv.owner.inputs if isinstance(x, TensorVariable)):
             is_distribution = any(map(is_random, nodes_for([each], self._values)))
             found += self._inputs_of(each) if is_distribution else [each]
