@@ -54,26 +54,26 @@ def _whitened(mixture: Mixture, mode: Any, rows: Any) -> Any:
     return (z if mixture.axes is None else matmul(z, mixture.axes[mode])) / mixture.spreads[mode]
 
 
-def leaders(first: Mixture, points: Any, energies: Any) -> tuple[Any, Any]:
-    """A particle in each mode, by falling mass, and how many there are. `first` is the mixture from `init`."""
+def leaders(first: Mixture, points: Any, energies: Any) -> tuple[Any, Any, Any]:
+    """A particle in each mode, by falling mass; how many there are; and each particle's mode, or −1.
+
+    `first` is the mixture from `init`.
+    """
     xp, z = array_module(first, points, energies), _whitened(first, 0, points)
     means, spreads = z.mean(axis=0), z.std(axis=0)
     masses = xp.log(spreads).sum(axis=1) - energies.mean(axis=0)
     limit = _APART + _APART_PER_COORDINATE * z.shape[2]
 
-    def take_next(carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        left, found, count = carry
+    def take_next(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        left, found, count, members = carry
         best = left.argmax().astype(np.int32)
         distances = (((means - means[best]) / xp.maximum(spreads, spreads[best])) ** 2).sum(axis=1)
-        is_new = (left[best] > -np.inf) | (count == 0)
-        return (
-            xp.where(distances > limit, left, -np.inf),
-            xp.where(np.arange(MAX_MODES) == count, best, found),
-            count + is_new,
-        )
+        is_new, is_near = (left[best] > -np.inf) | (count == 0), (distances <= limit) & (left > -np.inf)
+        found = xp.where(np.arange(MAX_MODES) == count, best, found)
+        return xp.where(is_near, -np.inf, left), found, count + is_new, xp.where(is_near, count, members)
 
-    start = xp.where(xp.isfinite(masses), masses, -np.inf), xp.zeros(MAX_MODES, np.int32), xp.zeros((), np.int32)
-    return repeated(MAX_MODES, take_next, start)[1:]
+    blanks = xp.zeros(MAX_MODES, np.int32), xp.zeros((), np.int32), xp.full(len(means), -1, np.int32)
+    return repeated(MAX_MODES, take_next, (xp.where(xp.isfinite(masses), masses, -np.inf), *blanks))[1:]
 
 
 def around(first: Mixture, points: Any, found: Any, count: Any) -> Mixture:

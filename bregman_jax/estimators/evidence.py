@@ -11,9 +11,9 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax.estimators.annealing import CHUNK, Annealer
+from bregman_jax.estimators.propriety import refuse_improper_draws, refuse_improper_parts
 from bregman_jax.estimators.reference import Reference, fit_reference
 from bregman_jax.kernels.bridge import Bridge
-from bregman_jax.running.result import Result
 from bregman_jax.running.sample import sample
 
 _NUM_CHAINS, _NUM_DRAWS = 32, 200  # the error comes from how the chains differ, so they must be many
@@ -25,8 +25,6 @@ _LEAN, _SIGMAS = (
     2.5,
     4.5,
 )  # the log ratio by which each check leans on one direction; the errors that they may differ by
-_FAR, _FLAT = 1e4, 2.0  # beyond this many spreads, V must have risen by more than that times the logarithm of it
-_REMEDY = "Add a proper prior or bounds in that direction."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,16 +69,6 @@ def _disagreement(forward: np.ndarray, backward: np.ndarray, value: float, toler
         f"Annealing forwards and backwards disagrees: the two log integrals differ by {abs(first - second):.2f}, so "
         "the error is too small. The chains may miss a mode or a heavy tail. Try tempering=True, or float64."
     ]
-
-
-def _refuse_if_improper(annealer: Annealer, result: Result, points: np.ndarray) -> None:
-    """Rounding can hold chains on a flat direction, where the spread then dwarfs that across it."""
-    if not result.is_healthy and any("improper" in text for text in result.concerns):
-        raise ValueError(
-            f"The target seems to be improper, so its integral is infinite. {_REMEDY} {result.concerns[0]}"
-        )
-    if not np.all(points.std(axis=0) > 0):
-        raise ValueError(f"The chains did not move, so there is no estimate. {' '.join(result.concerns)}")
 
 
 def _inside(annealer: Annealer, reference: Reference, count: int) -> tuple[Any, float]:
@@ -178,10 +166,7 @@ def estimate_log_evidence(
     """
     tolerance = float(as_parameter(tolerance, "tolerance", sign="positive", ndim=0))
     max_moves = as_count(max_moves, "max_moves", _FEWEST_ROUNDS * CHUNK)
-    if improper := getattr(potential_fn, "improper", ()):
-        raise ValueError(
-            f"The prior of {improper[0]!r} is improper, so the model has no marginal likelihood. {_REMEDY}"
-        )
+    refuse_improper_parts(potential_fn, penalty, initial_position)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # they are given below, for this call
         options: Any = {"tempering": tempering, "progress": progress, "devices": devices}
@@ -192,11 +177,11 @@ def estimate_log_evidence(
         raise ValueError(
             "estimate_log_evidence decides on the host when to stop, so it cannot be used under jit or vmap."
         )
+    refuse_improper_draws(result, initial_position)
     bridge, words = Bridge(result.kernel), jax.random.key_data(key)
     annealer = Annealer(bridge, np.random.default_rng(np.asarray(words).tolist()), _NUM_CHAINS)
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         points = annealer.points(result.draws)
-        _refuse_if_improper(annealer, result, points)
         states = annealer.states(points)
         # A draw beside a wall may have been rounded to just outside it.
         energies = bridge.energy(states)

@@ -127,6 +127,13 @@ def uniform(key: jax.Array, dtype: Any) -> jax.Array:
     return value.astype(dtype)
 
 
+def uniforms(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Many such numbers. Their counters run down from the top, which no `sub_key` reaches."""
+    words, counters = key_words(key), np.invert(np.arange(math.prod(shape), dtype=np.uint32))
+    values = stored(words, lambda: _unit_interval(threefry(words, np.uint32(_UNIFORM_STREAM), counters)[0]))
+    return values.astype(dtype).reshape(shape)
+
+
 def sub_key(key: Any, index: Any = 0) -> jax.Array:
     """One of many keys that are independent of each other, and of the noise that `key` gives here."""
     return as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), jnp.asarray(index + 1).astype(np.uint32)))

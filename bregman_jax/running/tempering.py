@@ -26,7 +26,8 @@ from bregman_jax.metrics.rows import like_numpy
 from bregman_jax.running.compilation import Programs
 
 _FEWEST_PARTICLES, _ITERATIONS = 480, 16  # the second is that of one round
-_ROUNDS = {"falling": 3, "fitting": 2, "spacing": 6}
+_ROUNDS = {"falling": 5, "fitting": 2, "spacing": 5}
+_ROUNDS_TO_LAND = 2
 _NEAREST, _FURTHEST = 3.0, 300.0  # throws, in standard deviations of the mode that warm-up found
 _RETRIES = np.array([1, 0.2, 0.04, 0])  # shares of a throw, of which the first that lands inside counts
 _LENGTH, _MOST_STEPS, _FALLING_STEPS = 2.0, 32, 6  # before jitter, which shortens a path to a quarter period
@@ -150,19 +151,25 @@ def tune_tempering(words: Any, kernel: Kernel, state: Any, start: PyTree) -> tup
     first = modes.init(bridge.metric if xp is not np else jax.device_get(bridge.metric), own[0])
 
     def fall(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        particles, seen = advanced(first, ones, index, carry[0], False)
-        return particles, seen.points, seen.energies
+        # Once most have landed, each moves under the metric of the mode that it seems to be in.
+        particles, seen = advanced(select(index > _ROUNDS_TO_LAND, carry[1], first), ones, index, carry[0], False)
+        if xp is np and index < _ROUNDS_TO_LAND:
+            return particles, *carry[1:]
+        leaders, count, members = modes.leaders(first, seen.points, seen.energies)
+        mixture = modes.update(modes.around(first, seen.points, leaders, count), *seen[:3], members, bridge.has_walls)
+        return particles, mixture, leaders
 
-    blanks = (xp.zeros((_ITERATIONS, len(rows), *tail), dtype) for tail in ((size,), ()))
-    _, points, energies = _repeat("falling", fall, (placed(points), *blanks), inputs)
-    leaders, count = modes.leaders(first, points, energies)
-    members = rows % count
+    particles, mixture, leaders = _repeat(
+        "falling", fall, (placed(points), first, xp.zeros(modes.MAX_MODES, np.int32)), inputs
+    )
+    order, count = xp.argsort(-mixture.log_weights), (mixture.log_weights > -np.inf).sum()
+    members = order[rows % count].astype(np.int32)
 
     def fit(index: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         particles, seen = advanced(carry[1], ones, index, carry[0], False)
         return particles, modes.update(carry[1], *seen[:3], members, bridge.has_walls)
 
-    found = placed(points[-1][leaders[members]]), modes.around(first, points, leaders, count)
+    found = placed(particles.points.reshape(-1, size)[leaders[members]]), mixture
     particles, mixture = _repeat("fitting", fit, found, inputs)
     # A particle in a mode of no mass might never leave it.
     is_kept = mixture.log_weights[members] > -np.inf

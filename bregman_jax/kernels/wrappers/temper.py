@@ -15,7 +15,7 @@ import numpy as np
 from bregman_jax._core.inputs import Parameter, PyTree
 from bregman_jax.kernels.bridge import Bridge
 from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
-from bregman_jax.kernels.noise import normal_like, sub_key, uniform
+from bregman_jax.kernels.noise import normal_like, sub_key, uniform, uniforms
 from bregman_jax.kernels.wrappers.base import Wrapper
 from bregman_jax.metrics.mixture import Mixture, pick
 
@@ -51,10 +51,10 @@ class Ladder(eqx.Module):
         """One HMC step on each rung. It draws the mode that its point belongs to, and takes that one's metric."""
         mixture, rungs = self.mixture, np.arange(len(self.weights), dtype=np.int32)
 
-        def move(rung: Any, state: MetropolisState, weight: Any, step: Any) -> tuple[MetropolisState, MetropolisInfo]:
-            keys, is_broad = [sub_key(key, 3 * rung + n) for n in range(3)], rung < self.middle
+        def move(rung: Any, state: MetropolisState, weight: Any, step: Any, noise: Any) -> tuple[Any, Any]:
+            is_broad = rung < self.middle
             power = jnp.where(is_broad, weight, 1)
-            mode = pick(mixture.log_shares(state.dual, power), uniform(keys[0], weight.dtype))
+            mode = pick(mixture.log_shares(state.dual, power), noise[0])
 
             def guide(point: jax.Array) -> jax.Array:
                 own = jnp.sum(mixture.whitened(mode, point) ** 2) / 2
@@ -64,12 +64,12 @@ class Ladder(eqx.Module):
                 at_end = jnp.where(is_broad, mixture.broad_energy(point), mixture.energy(point))
                 return (1 - weight) * at_end - mixture.log_shares(point, power)[mode]
 
-            path = {"step_size": step * (1 - _JITTER * uniform(keys[1], step.dtype)), "num_steps": self.num_steps}
+            path = {"step_size": step * (1 - _JITTER * noise[1]), "num_steps": self.num_steps}
             return bridge.with_metric(mixture.metric(mode, power)).move(
-                keys[2], state, weight, extra, guide=guide, **path
+                sub_key(key, rung), state, weight, extra, guide=guide, **path
             )
 
-        return jax.vmap(move)(rungs, states, self.weights, self.steps)
+        return jax.vmap(move)(rungs, states, self.weights, self.steps, uniforms(key, (len(rungs), 2), self.steps.dtype))
 
     def renewed(self, bridge: Bridge, key: jax.Array, points: jax.Array, is_wanted: Any = True) -> MetropolisState:
         """The states at the points, with a new draw at each end unless that lies outside the target."""
@@ -94,7 +94,7 @@ class Ladder(eqx.Module):
         gaps = jnp.stack([energies - jax.vmap(end)(points) for end in (self.mixture.broad_energy, self.mixture.energy)])
         pairs, sources = np.arange(len(points) - 1), jnp.arange(len(points), dtype=np.int32)
         legs, refusals = (pairs >= self.middle).astype(np.int32), jnp.zeros(len(pairs), points.dtype)
-        noise = jax.vmap(lambda pair: uniform(sub_key(key, pair), points.dtype))(pairs.astype(np.int32))
+        noise = uniforms(key, pairs.shape, points.dtype)
         for parity in (0, 1):
             log_ratio = jnp.diff(self.weights) * (gaps[legs, sources[1:]] - gaps[legs, sources[:-1]])
             chance = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
