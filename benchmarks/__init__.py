@@ -1,4 +1,4 @@
-"""Benchmarks, each run as `python -m benchmarks.<name>`. JAX gets one CPU device for each core."""
+"""`python -m benchmarks` runs the races. On a CPU, JAX gets one device for each core."""
 
 import os
 

@@ -2,18 +2,14 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from bregman_jax import diagnostics
 
-class Run(NamedTuple):
-    """Draws after warm-up, with what they cost."""
-
-    draws: np.ndarray
-    seconds: float
-    num_gradients: float = np.nan
+_MOST_NUMBERS = 2**24
 
 
 def timed(fn: Callable[[], Any]) -> tuple[Any, float]:
@@ -22,47 +18,44 @@ def timed(fn: Callable[[], Any]) -> tuple[Any, float]:
     return value, time.perf_counter() - began
 
 
-def median_seconds(fn: Callable[[], Any], repeats: int = 3) -> float:
-    """The median time of `fn`, after one call that compiles it."""
-    timed(fn)
-    return float(np.median([timed(fn)[1] for _ in range(repeats)]))
-
-
-def _by_arviz(draws: np.ndarray, name: str, **options: Any) -> np.ndarray:
-    import arviz
-
-    flat = np.asarray(draws, np.float64).reshape(*draws.shape[:2], -1)
-    dataset = arviz.convert_to_dataset({"x": flat[..., np.ptp(flat, axis=(0, 1)) > 1e-7 * np.abs(flat).max()]})
-    return np.asarray(getattr(arviz, name)(dataset, **options)["x"])
+def flat(draws: dict[str, Any]) -> np.ndarray:
+    """As (chain, draw, coordinate)."""
+    return np.concatenate([np.reshape(draws[n], (*draws[n].shape[:2], -1)) for n in sorted(draws)], axis=2)
 
 
 def smallest_ess(draws: np.ndarray) -> float:
-    """The smallest bulk or tail ESS of any coordinate that varies, by ArviZ; 0 if none does."""
-    if not np.any(np.ptp(draws, axis=(0, 1)) > 1e-7 * np.abs(draws).max()):
-        return 0.0
-    return float(min(_by_arviz(draws, "ess", method=method).min() for method in ("bulk", "tail")))
+    """The smallest bulk or tail ESS of any coordinate that varies. ArviZ gives the same, but takes far longer."""
+    return float(np.nanmin([diagnostics.ess_bulk(draws), diagnostics.ess_tail(draws)]))
 
 
-def largest_rhat(draws: np.ndarray) -> float:
-    return float(_by_arviz(draws, "rhat").max())
+def disagreement(draws: np.ndarray, other: np.ndarray) -> float:
+    """The largest difference at any coordinate's quartiles or median, in Monte Carlo errors.
+
+    Shares below a quantile have a variance even where the draws have none.
+    """
+    errors, runs = [], [each[:, :: 1 + each.size // _MOST_NUMBERS] for each in (draws, other)]
+    for limit in np.mean([np.quantile(each, (0.25, 0.5, 0.75), axis=(0, 1)) for each in runs], axis=0):
+        below = [each <= limit for each in runs]
+        error = np.hypot(*(np.nan_to_num(diagnostics.mcse(each)) for each in below))
+        errors.append(np.abs(below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) / np.maximum(error, 1e-9))
+    return float(np.max(errors))
 
 
-def disagreement(a: np.ndarray, b: np.ndarray) -> float:
-    """The largest difference between two samplers' means, in Monte Carlo standard errors."""
-    from bregman_jax.diagnostics import mcse
+def against_ours(case: str, draws: np.ndarray, answers: list[np.ndarray]) -> float:
+    return np.nan if draws is answers[0] else disagreement(draws, answers[0])
 
-    difference = a.mean(axis=(0, 1), dtype=np.float64) - b.mean(axis=(0, 1), dtype=np.float64)
-    return float(np.nanmax(np.abs(difference) / np.hypot(mcse(a), mcse(b))))
+
+def text(cell: Any) -> str:
+    """A number gets three digits."""
+    if isinstance(cell, float | np.floating):
+        return f"{float(f'{cell:.3g}'):,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
+    return str(cell)
+
+
+def row(cells: Sequence[Any], is_header: bool = False) -> str:
+    """One line of a Markdown table."""
+    return "| " + " | ".join(map(text, cells)) + " |" + ("\n|" + "---|" * len(cells)) * is_header
 
 
 def print_row(cells: Sequence[Any], is_header: bool = False) -> None:
-    """One line of a Markdown table."""
-
-    def text(cell: Any) -> str:
-        if isinstance(cell, float | np.floating):
-            return f"{float(f'{cell:.3g}'):,.0f}" if abs(cell) >= 100 else f"{cell:.3g}"
-        return str(cell)
-
-    print("\n" * is_header + "| " + " | ".join(map(text, cells)) + " |", flush=True)
-    if is_header:
-        print("|" + "---|" * len(cells))
+    print("\n" * is_header + row(cells, is_header), flush=True)

@@ -2,7 +2,7 @@
 
 python -m benchmarks.overhead FOLDER [--against CHECKOUT] [--seeds 3] [model ...]
 
-FOLDER holds the larger models of posteriordb. Each run is a new process, and a CHECKOUT of another release takes turns
+FOLDER holds the data of posteriordb. Each run is a new process, and a CHECKOUT of another release takes turns
 with this one. Two more models show what forty scalar sites cost, beside what they cost a plain gradient.
 """
 
@@ -42,7 +42,7 @@ SITES = {"one site": lambda: _sites(False), "forty sites": lambda: _sites(True)}
 def child(folder: Path, name: str, seed: int, is_short: bool) -> dict[str, float]:
     import bregman_jax as bj
 
-    model, key = SITES.get(name) or larger_models.load(folder, name), jax.random.key(seed)
+    model, key = SITES.get(name) or larger_models.load(folder / "larger", name), jax.random.key(seed)
     began = time.perf_counter()
     target = bj.interop.from_numpyro(model)
     found = {"reading": time.perf_counter() - began}

@@ -1,6 +1,6 @@
 """Ten posteriors of posteriordb (Magnusson, Bürkner and Vehtari), written as a NumPyro user would write them.
 
-python -m benchmarks.posteriordb FOLDER [--seeds 3] [--float64] [posterior ...]
+python -m benchmarks.posteriordb FOLDER [--float64] [posterior ...]
 
 FOLDER holds NAME.json for each: {"data": {...}, "num_draws": n, "parameters": {"beta[1]": {"mean": m, "sd": s}, ...}}.
 "z" is the largest error of a mean or a variance, in the Monte Carlo errors of both runs.
@@ -22,9 +22,8 @@ from numpyro.infer import Predictive
 
 import bregman_jax as bj
 from benchmarks.measure import print_row
-from benchmarks.models import Draws, race
 
-Data = dict[str, Any]
+Data = Draws = dict[str, Any]
 
 
 def flat(name: str, support: Any = constraints.real, shape: tuple[int, ...] = ()) -> Any:
@@ -129,11 +128,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("posteriors", nargs="*", default=list(MODELS), help=", ".join(MODELS))
-    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--float64", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
-    print_row(["posterior", "sampler", "ESS", "ESS/s", "our lead", "z", "divergences"], is_header=True)
+    print_row(["posterior", "z", "healthy"], is_header=True)
     for each in arguments.posteriors:
         loaded = load(arguments.folder, each)
-        race(each, loaded[0], functools.partial(largest_error, *loaded), arguments.seeds)
+        result = bj.sample(jax.random.key(0), *bj.interop.from_numpyro(loaded[0]))
+        print_row([each, largest_error(*loaded, result.draws), bool(result.is_healthy)])

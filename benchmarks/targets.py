@@ -45,11 +45,6 @@ def logistic_potential(features: np.ndarray, labels: np.ndarray, ridge: float = 
     return potential
 
 
-def laplace() -> Target:
-    """The paper's anisotropic Laplace distribution, d = 100."""
-    return Target(None, np.zeros(100), np.arange(1.0, 101))
-
-
 LOGISTIC_TRUTH = np.repeat(np.arange(10) / 10, 10)
 
 
@@ -103,22 +98,6 @@ def mixture() -> Target:
     return Target(lambda w: -jnp.sum(counts * jnp.log(w @ components)), np.full(50, 0.02), support="simplex")
 
 
-def poisson() -> Target:
-    """Deconvolving 64 non-negative intensities from 128 Poisson counts, under an exponential prior."""
-    rng = np.random.default_rng(0)
-    sources, sensors = np.arange(64.0), np.arange(128) / 2
-    response = np.exp(-((sensors[:, None] - sources) ** 2) / 2)
-    response = (response / response.sum(axis=0)).astype(np.float32)
-    truth = 60 * np.exp(-((sources - 18) ** 2) / 30) + 40.0 * ((sources > 38) & (sources < 50))
-    counts = rng.poisson(response @ truth + 1).astype(np.float32)
-
-    def potential(x: Any) -> Any:
-        rate = response @ x + 1
-        return jnp.sum(rate - counts * jnp.log(rate))
-
-    return Target(potential, np.ones(64), 0.05, support="positive")
-
-
 def _standardised(features: np.ndarray) -> np.ndarray:
     columns = (features - features.mean(axis=0)) / features.std(axis=0)
     return np.column_stack([columns, np.ones(len(features))]).astype(np.float32)
@@ -135,15 +114,14 @@ def quantile() -> Target:
     return Target(None, np.zeros(11), composed=Pinball(0.9, 8.0).of(lambda w: response - design @ w))
 
 
-def svm() -> Target:
-    """A support vector machine on the breast cancer data, with a standard normal prior (Polson and Scott, 2011)."""
-    from sklearn.datasets import load_breast_cancer
+def median() -> Target:
+    """Median regression with 1,000 rows, 30 correlated columns and heavy-tailed noise."""
+    from bregman_jax.penalties import L1
 
-    from bregman_jax.penalties import Hinge
-
-    features, labels = load_breast_cancer(return_X_y=True)
-    signed = _standardised(features) * np.float32(2 * labels - 1)[:, None]
-    return Target(lambda w: jnp.sum(w**2) / 2, np.zeros(31), composed=Hinge(2.0).of(lambda w: 1 - signed @ w))
+    rng = np.random.default_rng(0)
+    design = (rng.normal(size=(1000, 30)) + 0.5 * rng.normal(size=(1000, 1))).astype(np.float32)
+    response = (design @ rng.normal(size=30) + rng.standard_t(3, 1000)).astype(np.float32)
+    return Target(None, np.zeros(30), composed=L1(1.0).of(lambda w: response - design @ w))
 
 
 def nile_flows() -> np.ndarray:
@@ -162,27 +140,13 @@ def fused() -> Target:
     return Target(lambda x: jnp.sum((x - flows) ** 2) / 2, np.zeros(100), 0.5, composed=L1(5.0).of(jnp.diff))
 
 
-def trend() -> Target:
-    """A piecewise linear trend in 203 quarters of US real GDP, from statsmodels, as 100 times its logarithm."""
-    from statsmodels.datasets import macrodata
-
-    from bregman_jax.penalties import L1
-
-    series = 100 * np.log(macrodata.load_pandas().data["realgdp"].to_numpy())
-    series = (series - series.mean()).astype(np.float32)
-    return Target(lambda x: jnp.sum((x - series) ** 2) / 2, series, composed=L1(10.0).of(lambda x: jnp.diff(x, 2)))
-
-
 TARGETS: dict[str, Callable[[], Target]] = {
-    "laplace": laplace,
-    "logistic": logistic,
-    "cancer": cancer,
-    "lasso": lasso,
-    "box": box,
-    "mixture": mixture,
-    "poisson": poisson,
-    "quantile": quantile,
-    "svm": svm,
-    "fused": fused,
-    "trend": trend,
+    "L1 logistic, d = 100": logistic,
+    "breast cancer, d = 31": cancer,
+    "lasso, d = 200": lasso,
+    "fused lasso, d = 100": fused,
+    "quantile, d = 11": quantile,
+    "median, d = 30": median,
+    "box, d = 50": box,
+    "simplex, d = 50": mixture,
 }

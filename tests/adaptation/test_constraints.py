@@ -148,7 +148,7 @@ def test_e_coli_core_agrees_with_hopsy():
     import cobra
     import hopsy
 
-    from benchmarks.polytope import cobra_model
+    from benchmarks.races.polytopes import cobra_model
 
     model = cobra_model("textbook")
     stoichiometry = cobra.util.create_stoichiometric_matrix(model)

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import bregman_jax as bj
-from benchmarks.varying_curvature import CASES
 from bregman_jax.kernels.wrappers.refine import Refine
 from bregman_jax.kernels.wrappers.stretch import Funnel, Stretch
+from tests.adaptation.curved import CASES
 from tests.checks import (
     COARSE,
     KEY,

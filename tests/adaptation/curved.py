@@ -1,11 +1,5 @@
-"""Targets whose curvature varies: bj.sample at its defaults against NUTS, and both against independent answers.
+"""Targets whose curvature varies, each with an independent answer."""
 
-python -m benchmarks.varying_curvature [--seeds 3] [target ...]
-
-"z" is the largest error of a mean or a mean square, in Monte Carlo errors, over the compared quantities.
-"""
-
-import argparse
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,9 +8,9 @@ import numpy as np
 import numpyro
 from numpyro import distributions as dist
 
-from benchmarks import gibbs
-from benchmarks.measure import disagreement, print_row
-from benchmarks.models import Draws, race
+from tests.adaptation import gibbs_samplers as gibbs
+
+Draws = dict[str, np.ndarray]
 
 
 class Case(NamedTuple):
@@ -103,20 +97,3 @@ def funnel() -> Case:
 
 
 CASES: dict[str, Callable[..., Case]] = {case.__name__: case for case in (horseshoe, lasso, banana, funnel)}
-
-
-def largest_error(case: Case, reference: np.ndarray, draws: Draws) -> float:
-    found, centre = case.quantities(draws), reference.mean(axis=(0, 1))
-    return max(disagreement((found - centre) ** power, (reference - centre) ** power) for power in (1, 2))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("targets", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--seeds", type=int, default=3)
-    arguments = parser.parse_args()
-    print_row(["target", "sampler", "ESS", "ESS/s", "our lead", "z", "divergences"], is_header=True)
-    for name in arguments.targets:
-        each = CASES[name]()
-        answer = each.reference(160_000)
-        race(name, each.model, lambda draws, c=each, r=answer: largest_error(c, r, draws), arguments.seeds)

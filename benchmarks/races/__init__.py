@@ -1,0 +1,15 @@
+"""One race a file. Each has a `RACE` for the harness, and its docstring gives the method."""
+
+NAMES = (
+    "models",
+    "pymc",
+    "first_call",
+    "rates",
+    "batches",
+    "polytopes",
+    "images",
+    "mode",
+    "evidence",
+    "modes",
+    "langevin",
+)

@@ -1,0 +1,96 @@
+"""From a PyMC model to 400 effective samples, in a new process and in float64, against `pm.sample` and nutpie.
+
+The peers have a chain on each core and their default warm-up, and keep the code that they cache on disk. Their time is
+that of compiling and warm-up, plus 400 over their rate.
+"""
+
+import functools
+import logging
+import os
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import bregman_jax as bj
+from benchmarks.harness import Contestant, Outcome, Race
+from benchmarks.measure import against_ours, flat, smallest_ess
+
+TARGET_ESS = 400
+
+
+def lasso(pm: Any, rng: np.random.Generator) -> None:
+    design = rng.normal(size=(100, 200)) + 0.5 * rng.normal(size=(100, 1))
+    response = design[:, :10] @ rng.choice([-1.0, 1.0], 10) + rng.normal(size=100)
+    pm.Normal("y", design @ pm.Laplace("beta", 0, 0.1, shape=200), pm.HalfNormal("sigma", 2), observed=response)
+
+
+def quantile(pm: Any, rng: np.random.Generator) -> None:
+    design = rng.normal(size=(2000, 20)) + 0.5 * rng.normal(size=(2000, 1))
+    response = design @ rng.normal(size=20) + rng.standard_t(3, 2000)
+    mean = pm.Normal("intercept", 0, 5) + design @ pm.Normal("beta", 0, 5, shape=20)
+    pm.AsymmetricLaplace("y", mu=mean, b=pm.HalfNormal("b", 5), q=0.9, observed=response)
+
+
+def hierarchical(pm: Any, rng: np.random.Generator) -> None:
+    """Non-centred, as NUTS needs it."""
+    group, x = rng.integers(0, 100, 2000), rng.normal(size=2000)
+    response = rng.normal(1, 0.5, 100)[group] + rng.normal(-1, 0.2, 100)[group] * x + rng.normal(size=2000)
+    a, b = (pm.Normal(f"mu_{n}", 0, 5) + pm.HalfNormal(f"sd_{n}", 1) * pm.Normal(n, shape=100) for n in "ab")
+    pm.Normal("y", a[group] + b[group] * x, pm.HalfNormal("sigma", 1), observed=response)
+
+
+CASES = {"lasso, d = 201": lasso, "quantile, n = 2,000": quantile, "hierarchical, d = 205": hierarchical}
+
+
+def _model(case: str) -> Any:
+    import pymc as pm
+
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    with pm.Model() as model:
+        CASES[case](pm, np.random.default_rng(0))
+    return model
+
+
+def ours(case: str, seed: int) -> Outcome:
+    jax.config.update("jax_enable_x64", True)
+    model, began = _model(case), time.perf_counter()
+    result = bj.sample(jax.random.key(seed), *bj.interop.from_pymc(model), target_ess=TARGET_ESS)
+    return Outcome(time.perf_counter() - began, flat(result.draws))
+
+
+def _prorated(model: Any, trace: Any, total: float, sampling: float, steps: str) -> Outcome:
+    """The time of sampling is split between warm-up and the draws by their gradients."""
+    draws = flat({each.name: np.asarray(trace.posterior[each.name]) for each in model.free_RVs})
+    warmup, later = (float(group[steps].sum()) for group in (trace.warmup_sample_stats, trace.sample_stats))
+    return Outcome(total + sampling * later / (warmup + later) * (TARGET_ESS / smallest_ess(draws) - 1), draws)
+
+
+def own_nuts(case: str, seed: int) -> Outcome:
+    import pymc as pm
+
+    options = {"discard_tuned_samples": False, "progressbar": False, "compute_convergence_checks": False}
+    model, cores, began = _model(case), os.cpu_count(), time.perf_counter()
+    trace = pm.sample(model=model, chains=cores, cores=cores, random_seed=seed, nuts_sampler="pymc", **options)
+    return _prorated(model, trace, time.perf_counter() - began, trace.posterior.attrs["sampling_time"], "n_steps")
+
+
+def with_nutpie(case: str, seed: int) -> Outcome:
+    import nutpie
+
+    model, began = _model(case), time.perf_counter()
+    compiled, ready = nutpie.compile_pymc_model(model), time.perf_counter()
+    trace, ended = (
+        nutpie.sample(compiled, chains=os.cpu_count(), seed=seed + 1, progress_bar=False),
+        time.perf_counter(),
+    )
+    return _prorated(model, trace, ended - began, ended - ready, "n_steps")
+
+
+def contestants(case: str) -> dict[str, Contestant]:
+    samplers = {"ours": ours, "`pm.sample`": own_nuts, "nutpie": with_nutpie}
+    return {label: functools.partial(fn, case) for label, fn in samplers.items()}
+
+
+RACE = Race("seconds to ESS 400, PyMC model", list(CASES), contestants, against_ours, patience=300)
