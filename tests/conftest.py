@@ -70,6 +70,11 @@ _SLOW = (
     "test_curved_constraints_from_a_start_outside[ball and facets",
     "test_a_gaussian_whose_centre_lies_far_outside",
     "test_a_cap_on_total_flux",
+    "test_two_errors_cover_the_truth",
+    "test_thirty_dimensions_under_a_box",
+    "test_labels_switch",
+    "test_tempering_under_vmap",
+    "test_tempering_with_target_ess",
     *(f"test_random_functions_get_the_gradient_that_jax_gives[{seed}]" for seed in range(5, 12)),
 )
 

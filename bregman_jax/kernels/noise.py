@@ -139,6 +139,12 @@ def sub_key(key: Any, index: Any = 0) -> jax.Array:
     return as_key(threefry(key_words(key), np.uint32(_UNIFORM_STREAM), jnp.asarray(index + 1).astype(np.uint32)))
 
 
+def sub_keys(key: Any, count: int) -> jax.Array:
+    """The words of the first `count` of them, as rows. They are stored, or each use would compile their making too."""
+    words, counters = key_words(key), np.arange(1, count + 1, dtype=np.uint32)
+    return stored(words, lambda: jnp.stack(threefry(words, np.uint32(_UNIFORM_STREAM), counters), axis=1))
+
+
 def key_outline() -> jax.ShapeDtypeStruct:
     """What a user's function gets as a key."""
     return jax.eval_shape(as_key, NO_KEY)

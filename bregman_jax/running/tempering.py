@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
-from bregman_jax._core.loops import fori_loop
+from bregman_jax._core.loops import fori_loop, stored
 from bregman_jax._core.tracing import is_staging
 from bregman_jax._core.trees import select
 from bregman_jax.adaptation import ladder as spacing
 from bregman_jax.adaptation import mixture as modes
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.bridge import Bridge
-from bregman_jax.kernels.noise import chain_words, normal_like, sub_key, uniform
+from bregman_jax.kernels.noise import chain_words, normal_like, sub_key, sub_keys, uniforms
 from bregman_jax.kernels.wrappers.temper import Ladder, Temper, TemperedState
 from bregman_jax.metrics.rows import like_numpy
 from bregman_jax.running.compilation import Programs
@@ -56,12 +56,12 @@ class _Seen(NamedTuple):
 
 def _thrown(bridge: Bridge, words: Any, positions: PyTree, hints: Any, start: PyTree, rows: Any) -> tuple[Any, Any]:
     """The points of the warmed-up chains, and a particle for each of the `rows`."""
-    keys = chain_words(words, len(rows))
+    keys = stored(words, lambda: chain_words(words, len(rows)))
     own, origin = jax.vmap(bridge.point)(keys[: len(hints)], positions, hints), bridge.point(words, start)
     spread = bridge.metric.marginal_scale()
 
     def throw(key: Any, row: Any) -> jax.Array:
-        point, (far, share) = own[row % len(own)], (uniform(sub_key(key, n), own.dtype) for n in range(2))
+        point, (far, share) = own[row % len(own)], uniforms(key, (2,), own.dtype)
         noise, choice = normal_like(key, (point, point))
         # Some throws move a few coordinates only, since modes often differ in a few.
         is_moved = jax.scipy.special.ndtr(choice) < jnp.maximum(
@@ -87,19 +87,15 @@ def _num_steps(steps: Any, middle: int) -> Any:
 def _round(bridge: Bridge, ladder: Ladder, words: Any, index: Any, start: _Particles, swaps: Any) -> tuple[Any, _Seen]:
     """With `swaps` it tempers, and the chains share their steps. Without, each particle is by itself."""
 
-    def iterate(particles: _Particles, turn: jax.Array) -> tuple[_Particles, Any]:
+    def iterate(particles: _Particles, keys: jax.Array) -> tuple[_Particles, Any]:
         num_steps = jnp.where(swaps, _num_steps(particles.steps[0], ladder.middle), _FALLING_STEPS)
 
         def one_chain(key: Any, own: _Particles) -> tuple[Any, ...]:
             rungs = dataclasses.replace(ladder, steps=own.steps, num_steps=num_steps)
-            states, infos = rungs.moved(
-                bridge, sub_key(key, 1), rungs.renewed(bridge, sub_key(key, 0), own.points, swaps)
-            )
-            sources, refusals = rungs.swapped(bridge, sub_key(key, 2), states)
+            states, infos, sources, refusals = rungs.stepped(bridge, key, own.points, swaps)
             sources = jnp.where(swaps, sources, np.arange(len(sources), dtype=np.int32))
             return jax.tree.map(lambda leaf: leaf[sources], states), infos.acceptance_rate, refusals
 
-        keys = chain_words(jax.random.key_data(sub_key(words, index * _ITERATIONS + turn)), len(particles.points))
         states, rates, refusals = jax.vmap(one_chain)(keys, particles)
         errors = jnp.where(swaps, _GAINS[1] * (rates.mean(axis=0) - _ACCEPTANCE), _GAINS[0] * (rates - _ACCEPTANCE))
         longest = jnp.where(swaps, 1.3 * _LENGTH / num_steps.astype(rates.dtype), _LONGEST_FALL)
@@ -107,7 +103,8 @@ def _round(bridge: Bridge, ladder: Ladder, words: Any, index: Any, start: _Parti
         seen = _Seen(*rows, refusals.mean(axis=0), states.position.vector[:, ladder.middle])  # type: ignore[call-arg]
         return _Particles(states.dual, jnp.minimum(particles.steps * jnp.exp(errors), longest)), seen
 
-    end, seen = jax.lax.scan(iterate, start, np.arange(_ITERATIONS, dtype=np.int32))
+    keys = sub_keys(sub_key(words, index), _ITERATIONS * len(start.points))
+    end, seen = jax.lax.scan(iterate, start, keys.reshape(_ITERATIONS, -1, 2))
     return end, seen._replace(refusals=seen.refusals.mean(axis=0), positions=seen.positions[-1])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from bregman_jax._core.inputs import Parameter, PyTree
 from bregman_jax.kernels.bridge import Bridge
 from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState
-from bregman_jax.kernels.noise import normal_like, sub_key, uniform, uniforms
+from bregman_jax.kernels.noise import normal_like, sub_keys, uniforms
 from bregman_jax.kernels.wrappers.base import Wrapper
 from bregman_jax.metrics.mixture import Mixture, pick
 
@@ -47,12 +47,18 @@ class Ladder(eqx.Module):
     middle: int = eqx.field(static=True)
     """The target's rung. The broad leg comes before it."""
 
-    def moved(self, bridge: Bridge, key: jax.Array, states: MetropolisState) -> tuple[MetropolisState, MetropolisInfo]:
-        """One HMC step on each rung. It draws the mode that its point belongs to, and takes that one's metric."""
-        mixture, rungs = self.mixture, np.arange(len(self.weights), dtype=np.int32)
+    def stepped(self, bridge: Bridge, key: jax.Array, points: jax.Array, swaps: Any = True) -> tuple[Any, ...]:
+        """The states after their moves, and the moves' infos; then what `_swapped` gives."""
+        keys, noise = sub_keys(key, len(points)), uniforms(key, (4, len(points)), points.dtype)
+        states = self._renewed(bridge, normal_like(key, points[:2]), noise[0, 0], points, swaps)
+        states, infos = self._moved(bridge, keys, noise[1:3].T, states)
+        return states, infos, *self._swapped(bridge, noise[3, 1:], states)
 
-        def move(rung: Any, state: MetropolisState, weight: Any, step: Any, noise: Any) -> tuple[Any, Any]:
-            is_broad = rung < self.middle
+    def _moved(self, bridge: Bridge, keys: Any, noise: jax.Array, states: MetropolisState) -> tuple[Any, Any]:
+        """One HMC step on each rung. It draws the mode that its point belongs to, and takes that one's metric."""
+        mixture = self.mixture
+
+        def move(is_broad: Any, key: Any, state: MetropolisState, weight: Any, step: Any, noise: Any) -> Any:
             power = jnp.where(is_broad, weight, 1)
             mode = pick(mixture.log_shares(state.dual, power), noise[0])
 
@@ -65,16 +71,15 @@ class Ladder(eqx.Module):
                 return (1 - weight) * at_end - mixture.log_shares(point, power)[mode]
 
             path = {"step_size": step * (1 - _JITTER * noise[1]), "num_steps": self.num_steps}
-            return bridge.with_metric(mixture.metric(mode, power)).move(
-                sub_key(key, rung), state, weight, extra, guide=guide, **path
-            )
+            moving = bridge.with_metric(mixture.metric(mode, power))
+            return moving.move(key, state, weight, extra, guide=guide, **path)
 
-        return jax.vmap(move)(rungs, states, self.weights, self.steps, uniforms(key, (len(rungs), 2), self.steps.dtype))
+        return jax.vmap(move)(np.arange(len(keys)) < self.middle, keys, states, self.weights, self.steps, noise)
 
-    def renewed(self, bridge: Bridge, key: jax.Array, points: jax.Array, is_wanted: Any = True) -> MetropolisState:
+    def _renewed(self, bridge: Bridge, noise: Any, choice: Any, points: jax.Array, is_wanted: Any) -> MetropolisState:
         """The states at the points, with a new draw at each end unless that lies outside the target."""
-        mixture, noise = self.mixture, normal_like(key, points[:2])
-        mode = pick(jax.nn.log_softmax(mixture.log_weights), uniform(key, points.dtype))
+        mixture = self.mixture
+        mode = pick(jax.nn.log_softmax(mixture.log_weights), choice)
         ends = [
             mixture.centre + mixture.scale * noise[0],
             mixture.means[mode] + mixture.metric(mode, 1).velocity(noise[1]),
@@ -88,13 +93,12 @@ class Ladder(eqx.Module):
         )
         return jax.tree.map(lambda leaf: leaf[rows], states)
 
-    def swapped(self, bridge: Bridge, key: jax.Array, states: MetropolisState) -> tuple[jax.Array, jax.Array]:
+    def _swapped(self, bridge: Bridge, noise: jax.Array, states: MetropolisState) -> tuple[jax.Array, jax.Array]:
         """The rung that each one takes its state from, and the chance that each pair refused. Even pairs go first."""
         energies, points = bridge.energy(states), states.dual
         gaps = jnp.stack([energies - jax.vmap(end)(points) for end in (self.mixture.broad_energy, self.mixture.energy)])
         pairs, sources = np.arange(len(points) - 1), jnp.arange(len(points), dtype=np.int32)
         legs, refusals = (pairs >= self.middle).astype(np.int32), jnp.zeros(len(pairs), points.dtype)
-        noise = uniforms(key, pairs.shape, points.dtype)
         for parity in (0, 1):
             log_ratio = jnp.diff(self.weights) * (gaps[legs, sources[1:]] - gaps[legs, sources[:-1]])
             chance = jnp.where(jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
@@ -129,9 +133,7 @@ class Temper(Wrapper):
 
     def advance(self, key: jax.Array, state: TemperedState) -> tuple[TemperedState, MetropolisInfo]:
         bridge, ladder, middle = Bridge(self.inner), jax.tree.map(jnp.asarray, self.ladder), self.ladder.middle
-        states = ladder.renewed(bridge, sub_key(key, 0), jnp.asarray(state.points).at[middle].set(state.dual))
-        states, infos = ladder.moved(bridge, sub_key(key, 1), states)
-        sources = ladder.swapped(bridge, sub_key(key, 2), states)[0]
+        states, infos, sources, _ = ladder.stepped(bridge, key, jnp.asarray(state.points).at[middle].set(state.dual))
         origins = jnp.asarray(state.origins).at[0].set(_FROM_BROAD).at[-1].set(_FROM_FITTED)[sources]
         arrivals = (origins[middle] == np.array([_FROM_BROAD, _FROM_FITTED], np.int32)).astype(np.int32)
         own = jax.tree.map(lambda leaf: leaf[sources[middle]], states)
