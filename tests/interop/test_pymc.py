@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.dist_math import check_parameters
 from pytensor.compile.ops import wrap_py
-from scipy import stats
+from scipy import sparse, special, stats
 
 import bregman_jax as bj
+from bregman_jax.interop.pymc.operations import own_version
 from bregman_jax.penalties.base import PerLeaf
 from tests.checks import COARSE, KEY, assert_follows, assert_mean
 
@@ -72,8 +75,25 @@ def imputed():
     pm.Normal("y", pm.Flat("mean"), spread, observed=np.where(np.arange(20) % 7, Y, np.nan), dims="row")
 
 
+def branches_without_a_derivative():
+    knot = pm.Normal("knot", 1, 0.1)
+    bend = pt.switch(knot < Y, (Y - knot) ** 1.5, 0) + pytensor.ifelse(knot < 0, pt.sqrt(-knot), knot)
+    pm.Mixture("y", [0.5, 0.5], [pm.Normal.dist(bend), pm.Gamma.dist(pm.HalfNormal("shape"), 1)], observed=Y - 1)
+
+
+def constant_masks_widths_and_sparse_matrices():
+    b = pm.Normal("b", shape=(3, 1))
+    mean = pytensor.sparse.structured_dot(pytensor.shared(sparse.csr_matrix(X)), b)[:, 0]
+    pm.Normal("y", pt.pad(mean[Y > 1], (1, 0)), observed=np.r_[0, Y[Y > 1]])
+    pm.Interpolated("drawn", np.array([-1.0, 0, 2]), np.array([1.0, 3, 0]))
+
+
 @pytest.mark.parametrize(
-    "body", [quantile_regression, hierarchy, truncated_and_censored, moving_bounds, multivariate, imputed]
+    "body",
+    [
+        *(quantile_regression, hierarchy, truncated_and_censored, moving_bounds, multivariate, imputed),
+        *(branches_without_a_derivative, constant_masks_widths_and_sparse_matrices),
+    ],
 )
 def test_the_density_is_pymcs_own_with_every_constant(body):
     model = built(body)
@@ -83,6 +103,59 @@ def test_the_density_is_pymcs_own_with_every_constant(body):
     expected = plain.compile_logp(mode="FAST_COMPILE")({name: np.asarray(x, float) for name, x in start.items()})
     np.testing.assert_allclose(-value, expected, rtol=1e-5)
     assert all(np.isfinite(each).all() for each in gradient.values())
+
+
+def test_the_incomplete_beta_function_has_derivatives_in_its_shapes(x64):
+    betainc = own_version(pt.betainc(*pt.dscalars("abx")).owner)
+    points = np.array([[0.5, 2, 30, 900, 3, 3], [0.5, 0.5, 4, 1000, 2, 2], [0.2, 0.95, 0.7, 0.48, 0, 1]])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(betainc, (0, 1))))(*points)
+    np.testing.assert_allclose(values, special.betainc(*points), rtol=1e-9)
+    for slope, step in zip(slopes, 1e-5 * np.eye(3)[:2, :, None], strict=True):
+        expected = (special.betainc(*points + step) - special.betainc(*points - step)) / 2e-5
+        np.testing.assert_allclose(slope, expected, rtol=1e-6)
+
+
+def test_a_transform_that_the_user_chose_keeps_its_meaning_and_the_checks_of_the_distribution():
+    class LogTransform(type(pm.distributions.transforms.log)):
+        def forward(self, value, *inputs):
+            return pt.log(value - 2)
+
+        def backward(self, value, *inputs):
+            return pt.exp(value) + 2
+
+    def body():
+        pm.Normal("far", transform=LogTransform())
+        ordered = pm.distributions.transforms.ordered
+        pm.CustomDist("pair", logp=lambda x: check_parameters(-x * x, x > -3), shape=2, transform=ordered)
+
+    potential, penalty, start = bj.interop.from_pymc(built(body))
+    assert penalty["far"]({"far": 3.0}) == 0 and penalty["far"]({"far": 1.0}) == np.inf
+    assert potential(start | {"pair": jnp.array([-4.0, 0])}) == np.inf
+
+
+def test_variables_whose_axes_have_names():
+    from pymc import dims
+
+    def body():
+        b = dims.ZeroSumNormal("b", sigma=dims.HalfNormal("scale"), core_dims="column")
+        x = dims.Data("x", X, dims=("row", "column"))
+        dims.Normal("y", (x * b).sum("column"), 1e-3, observed=dims.as_xtensor(X @ b0, dims=("row",)))
+
+    b0 = np.array([0.1, 0.7, -0.8], np.float32)
+    potential, penalty, _ = bj.interop.from_pymc(built(body))
+    x = {"b": b0, "scale": np.float32(2)}
+    expected = (
+        stats.halfnorm.logpdf(2) - b0 @ b0 / 8 + 2 * stats.norm.logpdf(0, 0, 2) + 20 * stats.norm.logpdf(0, 0, 1e-3)
+    )
+    np.testing.assert_allclose(jax.jit(lambda x: potential(x) + PerLeaf(penalty)(x))(x), -expected, rtol=1e-5)
+    predicted = potential.origin.predictor()(KEY, {name: each[None] for name, each in x.items()})
+    np.testing.assert_allclose(predicted["y"][0], X @ b0, atol=0.01)
+
+
+def test_predictions_take_shares_whose_sum_was_rounded_upwards():
+    model = built(lambda: pm.Multinomial("y", 5, pm.Dirichlet("shares", np.ones(3)), observed=[3, 2, 0]))
+    predict = bj.interop.from_pymc(model).potential_fn.origin.predictor()
+    assert predict(KEY, {"shares": np.array([[0.6, 0.4, 1e-9]], np.float32)})["y"][0, :2].sum() == 5
 
 
 def test_kinks_and_levels_are_found_as_for_numpyro():
@@ -149,6 +222,9 @@ def test_new_data_are_read_again_and_compile_nothing_new():
     ("body", "message"),
     [
         (lambda: pm.Poisson("count", 3), "'count' is discrete"),
+        (lambda: pm.Normal("y", pm.Normal("x", shape=2)[[1, 2]], observed=Y[:2]), "'y' reads .* index 2"),
+        (lambda: pm.Potential("sums", pt.zeros(2)[[1, 2]].inc(pm.Normal("x", shape=2)) ** 2), "'sums' reads"),
+        (lambda: pm.Potential("some", (x := pm.Normal("x", shape=2))[x > 0] ** 2), "'some' needs .* a mask"),
         (lambda: pm.Censored("clipped", pm.Normal.dist(), 0, 1), "'clipped' is not observed"),
         (
             lambda: pm.Potential("odd", wrap_py([pt.dscalar], [pt.dscalar])(abs)(pm.Normal("x"))),
@@ -163,6 +239,13 @@ def test_new_data_are_read_again_and_compile_nothing_new():
 def test_what_cannot_be_sampled_is_refused_by_name(body, message):
     with pytest.raises(ValueError, match=message):
         bj.interop.from_pymc(built(body))
+
+
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="later versions have a transform for it")
+@pytest.mark.filterwarnings("ignore:The Wishart")
+def test_a_matrix_that_would_not_stay_symmetric_is_refused():
+    with pytest.raises(ValueError, match="'matrix' is a Wishart"):
+        bj.interop.from_pymc(built(lambda: pm.Wishart("matrix", 4, np.eye(2))))
 
 
 def test_a_bambi_model():

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from bregman_jax.interop.pymc.graph import Graph, is_random, nodes_for
-from bregman_jax.interop.pymc.variables import Outline, parameters_of, support_of, transform_of
+from bregman_jax.interop.pymc.operations import is_number, kind_of
+from bregman_jax.interop.pymc.variables import (
+    Outline,
+    default_transform_of,
+    parameters_of,
+    support_of,
+    transform_name,
+    transform_of,
+)
 
 
 def _roots(outputs: list[Any], known: Any = ()) -> list[Any]:
@@ -16,7 +24,7 @@ def _roots(outputs: list[Any], known: Any = ()) -> list[Any]:
     return list(dict.fromkeys(each for each in used if each.owner is None or each in known))
 
 
-def _refuse_atoms(rv: Any) -> None:
+def _refuse_without_density(rv: Any) -> None:
     if not rv.dtype.startswith("float"):
         raise ValueError(
             f"The variable {rv.name!r} is discrete, and only continuous ones can be sampled. Sum it out, as "
@@ -27,6 +35,39 @@ def _refuse_atoms(rv: Any) -> None:
             f"The variable {rv.name!r} is not observed, and gives single values a probability of their own. Sample "
             "an uncensored variable, and clip it in a pm.Deterministic."
         )
+    if type(rv.owner.op).__name__ == "WishartRV" and default_transform_of(rv) is None:
+        raise ValueError(
+            f"The variable {rv.name!r} is a Wishart matrix, which this PyMC does not keep symmetric. Use "
+            "pm.LKJCholeskyCov, or PyMC 6."
+        )
+
+
+def _has_names(variable: Any) -> bool:
+    """Whether it is one of pymc.dims, whose axes are known by name."""
+    return type(getattr(variable, "type", None)).__name__ == "XTensorType"
+
+
+def _plain(variable: Any) -> Any:
+    import pytensor.tensor as pt
+
+    return variable.values if _has_names(variable) else pt.as_tensor(variable)
+
+
+def _like(variable: Any, array: Any) -> Any:
+    """The plain `array`, with any names that the axes of `variable` have."""
+    if not _has_names(variable):
+        return array
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(array, dims=variable.type.dims)
+
+
+def _constant(shared: Any, value: Any) -> Any:
+    import pytensor.tensor as pt
+
+    if hasattr(value, "tocoo"):
+        return shared.type.make_constant(value)
+    return _like(shared, pt.constant(value, dtype=shared.dtype))
 
 
 def _shapes_of(rvs: list[Any]) -> list[tuple[int, ...]]:
@@ -36,26 +77,31 @@ def _shapes_of(rvs: list[Any]) -> list[tuple[int, ...]]:
 
     unknown = [rv for rv in rvs if None in rv.type.shape]
     mode = Mode("py", RewriteDatabaseQuery(include=["fast_compile", "ShapeOpt", "canonicalize"]))
-    found = pytensor.function([], [rv.shape for rv in unknown], mode=mode)() if unknown else []
+    found = pytensor.function([], [_plain(rv).shape for rv in unknown], mode=mode)() if unknown else []
     return [tuple(map(int, found[unknown.index(rv)])) if rv in unknown else rv.type.shape for rv in rvs]
 
 
 def _without_own_checks(log_prob: Any, value: Any) -> Any:
-    """A transform keeps the value in its support, while a check such as that of a zero sum fails by rounding."""
-    while log_prob.owner is not None and type(log_prob.owner.op).__name__ == "CheckParameterValue":
-        if value not in _roots(log_prob.owner.inputs[1:]):
-            break
-        log_prob = log_prob.owner.inputs[0]
-    return log_prob
+    """For a transform that keeps the value in its support, since a check such as of a zero sum fails by rounding."""
+    import pytensor.tensor as pt
+    from pytensor.graph import graph_replace
+
+    passed = {}
+    for check in (node for node in nodes_for([log_prob]) if kind_of(node) == "CheckParameterValue"):
+        # PyMC stacks a check's conditions, and those on the parameters still count.
+        stacks = [node for node in nodes_for(check.inputs[1:]) if kind_of(node) == "MakeVector"]
+        conditions = stacks[-1].inputs if stacks and stacks[-1].out.dtype == "bool" else ()
+        passed |= {each: pt.constant(True, dtype="bool") for each in conditions if value in _roots([each])}
+    return graph_replace(log_prob, passed) if passed else log_prob
 
 
 class Expressions:
     def __init__(self, model: Any) -> None:
         import pytensor.tensor as pt
-        from pytensor.tensor.sharedvar import TensorSharedVariable
+        from pytensor.compile import SharedVariable
 
         for rv in model.free_RVs:
-            _refuse_atoms(rv)
+            _refuse_without_density(rv)
         self._free, self._observed = ({rv.name: rv for rv in some} for some in (model.free_RVs, model.observed_RVs))
         self._potentials = {each.name: each for each in model.potentials}
         self.deterministics = {each.name: each for each in model.deterministics}
@@ -67,24 +113,26 @@ class Expressions:
         self._inputs = {n: pt.TensorType(rv.dtype, self.shapes[n])(n) for n, rv in self._free.items()}
         everything = [*self._values, *self._values.values(), *model.potentials, *model.deterministics]
         self._sources = _roots([*everything, *model.data_vars])
-        shared = [each for each in self._sources if isinstance(each, TensorSharedVariable)]
-        self._data = {each: pt.constant(each.get_value(), dtype=each.dtype) for each in shared}
-        self._fixed = self._data | {self._values[rv]: self._inputs[name] for name, rv in self._free.items()}
+        shared = (each for each in self._sources if isinstance(each, SharedVariable) and hasattr(each.type, "dtype"))
+        self._arrays = {each: each.get_value() for each in shared}
+        self._data = {each: _constant(each, x) for each, x in self._arrays.items()}
+        self._arrays |= {each: each.data for each in self._sources if is_number(each)}
+        self._latent = {rv: _like(rv, self._inputs[name]) for name, rv in self._free.items()}
+        self._fixed = self._data | {self._values[rv]: each for rv, each in self._latent.items()}
         data = (each for each in model.data_vars if each not in self._values.values())
-        self.named_data = {each.name: np.array(self._data.get(each, each).data) for each in data}
+        self.named_data = {each.name: np.array(self._arrays[each]) for each in data}
         given = {rv.name: model.rvs_to_initial_values.get(rv) for rv in model.free_RVs}
         self.initial_values = {n: np.array(x) for n, x in given.items() if np.asarray(x).dtype.kind in "iuf"}
 
     def numbers(self) -> list[np.ndarray]:
         """The arrays of data that the model reads."""
-        arrays = (getattr(self._data.get(each, each), "data", None) for each in self._sources)
+        arrays = map(self._arrays.get, self._sources)
         return [each for each in arrays if isinstance(each, np.ndarray) and each.size > 1 and each.dtype.kind == "f"]
 
     def _graph(self, inputs: dict[Any, Any], outputs: dict[tuple[str, Any], Any]) -> Graph:
-        import pytensor.tensor as pt
         from pymc.logprob.utils import replace_rvs_by_values
 
-        found = replace_rvs_by_values(list(map(pt.as_tensor, outputs.values())), rvs_to_values=self._values)
+        found = replace_rvs_by_values(list(map(_plain, outputs.values())), rvs_to_values=self._values)
         return Graph(self._inputs | inputs, dict(zip(outputs, found, strict=True)), self._fixed)
 
     def behind_support(self, name: str) -> set[str]:
@@ -98,7 +146,7 @@ class Expressions:
         from pytensor.tensor import TensorVariable
 
         found: list[Any] = []
-        for each in (x for x in rv.owner.inputs if isinstance(x, TensorVariable)):
+        for each in (x for x in rv.owner.inputs if isinstance(x, TensorVariable) or _has_names(x)):
             is_distribution = any(map(is_random, nodes_for([each], self._values)))
             found += self._inputs_of(each) if is_distribution else [each]
         return found
@@ -120,7 +168,10 @@ class Expressions:
             else:
                 support, parts["bounds"] = support_of(rv, self._transforms[name])
             if not is_observed and support is None:
-                log_prob, is_moved = _without_own_checks(log_prob, self._values[rv]), bool(self.behind_support(name))
+                is_moved, kind = bool(self.behind_support(name)), transform_name(self._transforms[name])
+                # Another transform than the distribution's own may reach values that its checks exclude.
+                if kind == "ZeroSumTransform" or (kind and kind == transform_name(default_transform_of(rv))):
+                    log_prob = _without_own_checks(log_prob, self._values[rv])
             outputs[name, "log_prob"] = log_prob
             outputs |= {(name, (part, n)): x for part, some in parts.items() for n, x in enumerate(some)}
             counts = {part: len(some) for part, some in parts.items()}
@@ -136,9 +187,11 @@ class Expressions:
         for name in names:
             rv, transform = self._free[name], self._transforms[name]
             dual = transform.forward(self._values[rv], *rv.owner.inputs) if transform else self._values[rv]
-            point = inputs[name, "dual"] = dual.type()
+            inputs[name, "dual"] = _plain(dual).type()
+            point = _like(dual, inputs[name, "dual"])
             outputs[name, "dual"] = dual
-            outputs[name, "value"] = transform.backward(point, *rv.owner.inputs) if transform else point
+            value = transform.backward(point, *rv.owner.inputs) if transform else point
+            outputs[name, "value"] = value.transpose(*rv.type.dims) if _has_names(rv) else value
             outputs[name, "log_det"] = transform.log_jac_det(point, *rv.owner.inputs) if transform else 0.0
         return self._graph(inputs, outputs)
 
@@ -147,8 +200,8 @@ class Expressions:
         from pymc import pytensorf
         from pytensor.graph import clone_replace
 
-        given: Any = self._data | {rv: self._inputs[name] for name, rv in self._free.items()}
-        outputs = clone_replace(list(self._observed.values()), given)
+        given: Any = self._data | self._latent
+        outputs = clone_replace(list(map(_plain, self._observed.values())), given)
         options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore", "accept_inplace": True}
         draw = pytensorf.compile(list(self._inputs.values()), outputs, random_seed=0, **options)
         generators = [each.variable for each in draw.maker.inputs if each.update is not None]

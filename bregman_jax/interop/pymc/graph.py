@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import is_concrete
+from bregman_jax.interop.pymc.operations import is_number, kind_of, own_version
 
 Getter = Callable[[Any], Any]
-_FAR, _NUM_FRACTIONS = 4.0, 24  # from here on, the continued fraction of erfcx is exact to float64's rounding
+_NOT_STATIC = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 @contextlib.contextmanager
@@ -39,28 +39,48 @@ def _converter() -> Any:
     return jax_funcify
 
 
-def _erfcx(x: Any) -> jax.Array:
-    """exp(x²) erfc(x), behind every truncated or censored normal. PyTensor would need another library for it."""
-    near, far = jnp.where(x < _FAR, x, 0), jnp.where(x < _FAR, _FAR, x)
-    fraction = far
-    for index in range(_NUM_FRACTIONS if fraction.dtype == np.float64 else _NUM_FRACTIONS // 4, 0, -1):
-        fraction = far + index / 2 / fraction
-    return jnp.where(x < _FAR, jnp.exp(near * near) * jax.lax.erfc(near), 1 / (math.sqrt(math.pi) * fraction))
-
-
-_OWN_VERSIONS = {"Erfcx": _erfcx, "PosDefMatrix": lambda x: jnp.isfinite(jnp.linalg.cholesky(x)).all(axis=(-2, -1))}
-
-
-def _kind(node: Any) -> str:
-    return type(getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))).__name__
-
-
 def _is_elementwise(variable: Any) -> bool:
     return variable.owner is not None and type(variable.owner.op).__name__ == "Elemwise"
 
 
-def _is_number(variable: Any) -> bool:
-    return variable.owner is None and hasattr(variable, "data")
+def _check_indices(node: Any, arguments: list[Any], owner: str) -> None:
+    """JAX would take the nearest entry for one that does not exist."""
+    name = type(node.op).__name__
+    first = 2 if "IncSubtensor" in name else 1 if "Subtensor" in name else len(node.inputs)
+    if (indices := node.inputs[first:]) and all(map(is_number, indices)):
+        arrays = [np.zeros(np.shape(x), each.dtype) for x, each in zip(arguments[:first], node.inputs, strict=False)]
+        try:
+            node.op.perform(node, [*arrays, *(each.data for each in indices)], [[None]])
+        except IndexError as error:
+            raise ValueError(f"{owner!r} reads an entry that does not exist: {error}.") from error
+
+
+def _for_jax(x: Any) -> Any:
+    if hasattr(x, "tocoo"):
+        from jax.experimental.sparse import BCOO
+
+        return BCOO.from_scipy_sparse(x)
+    return jnp.asarray(x) if isinstance(x, np.ndarray) else x
+
+
+def _call(function: Any, arguments: list[Any]) -> Any:
+    """A constant must be JAX's to take a traced index, but NumPy's to serve as a mask, a width or a count."""
+    with contextlib.suppress(*_NOT_STATIC):
+        return function(*map(_for_jax, arguments))
+    return function(*map(_for_jax, arguments[:1]), *arguments[1:])
+
+
+def _refusals(log_probs: list[Any]) -> set[Any]:
+    """The switches whose constant branch makes the whole density zero, so that no derivative matters there."""
+    found, seen, stack = set(), set(), [each.owner for each in log_probs]
+    while stack:
+        if (node := stack.pop()) is None or node in seen or kind_of(node) not in ("Switch", "Add", "DimShuffle"):
+            continue
+        seen.add(node)
+        if kind_of(node) == "Switch" and any(is_number(x) and np.all(x.data == -np.inf) for x in node.inputs[1:]):
+            found.add(node)
+        stack += [each.owner for each in node.inputs]
+    return found
 
 
 def is_random(node: Any) -> bool:
@@ -99,6 +119,7 @@ class Graph:
             mode.optimizer.rewrite(graph)
             topo_unconditional_constant_folding.rewrite(graph)
         self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
+        self._refusals = _refusals([each for key, each in self._outputs.items() if key[1] == "log_prob"])
         self._functions: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -112,17 +133,16 @@ class Graph:
             )
         if node not in self._functions:
             try:
-                own = _OWN_VERSIONS.get(_kind(node))
-                self._functions[node] = own or _converter()(node.op, node=node, storage_map={})
+                self._functions[node] = own_version(node) or _converter()(node.op, node=node, storage_map={})
             except NotImplementedError as error:
                 raise ValueError(
-                    f"{owner!r} needs the operation {_kind(node)}, which has no JAX version. Write it with other "
+                    f"{owner!r} needs the operation {kind_of(node)}, which has no JAX version. Write it with other "
                     "operations, or register one with pytensor.link.jax.dispatch.jax_funcify."
                 ) from error
         return self._functions[node]
 
     def _apply(self, node: Any, get: Getter, owner: str) -> list[Any]:
-        if _kind(node) == "Switch" and not any(map(_is_number, node.inputs[1:])):
+        if kind_of(node) in ("Switch", "IfElse") and len(node.inputs) == 3 and node not in self._refusals:
             condition, *branches = node.inputs
             flag, shared = jnp.asarray(get(condition), bool), {x for n in nodes_for([condition]) for x in n.outputs}
             arguments = [
@@ -131,7 +151,14 @@ class Graph:
             ]
         else:
             arguments = list(map(get, node.inputs))
-        found = self._function(node, owner)(*(jnp.asarray(x) if isinstance(x, np.ndarray) else x for x in arguments))
+        _check_indices(node, arguments, owner)
+        try:
+            found = _call(self._function(node, owner), arguments)
+        except _NOT_STATIC as error:
+            raise ValueError(
+                f"{owner!r} needs the operation {kind_of(node)} with a size or a mask that depends on a variable, "
+                "which has no JAX version. Keep the sizes fixed, and choose entries with pm.math.switch."
+            ) from error
         found = list(found) if len(node.outputs) > 1 else [found]
         kinds = (getattr(each.type, "dtype", "") for each in node.outputs)
         return [jnp.asarray(x, float) if kind.startswith("float") else x for x, kind in zip(found, kinds, strict=True)]

@@ -87,6 +87,9 @@ class _PyMC(Description):
             names, draw, reseed = self._expressions.forward_sampler()
 
         def predict(key: jax.Array, rows: Values) -> Values:
+            # NumPy refuses shares whose sum was rounded to more than 1.
+            shares = {n: np.asarray(x, float) for n, x in rows.items() if self._outlines[n].support == "simplex"}
+            rows = rows | {name: x / x.sum(axis=-1, keepdims=True) for name, x in shares.items()}
             reseed(np.asarray(jax.random.key_data(key)).tolist())
             with quietly():
                 found = [draw(*row) for row in zip(*(rows[name] for name in self._expressions.shapes), strict=True)]

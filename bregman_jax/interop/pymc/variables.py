@@ -37,7 +37,6 @@ _FAMILIES: dict[str, tuple[Family, Any]] = {
     "dirichlet": (Family.DIRICHLET, lambda *p: p),
 }
 _LAPLACES = "laplace", "asymmetriclaplace"
-# By exact class, since a user's subclass may mean something else.
 _SUPPORTS: dict[str, tuple[Any, ...]] = {
     "NoneType": ("interval", -np.inf, np.inf),
     **dict.fromkeys(("LogTransform", "LogExpM1"), ("interval", 0.0, np.inf)),
@@ -67,19 +66,31 @@ def _operation(rv: Any) -> str:
     return op.name if is_known and getattr(op, "name", None) in _FAMILIES else ""
 
 
-def transform_of(model: Any, rv: Any) -> Any:
-    """One that the user switched off still tells the support."""
+def default_transform_of(rv: Any) -> Any:
     from pymc.distributions.transforms import _default_transform
 
-    return model.rvs_to_transforms[rv] or _default_transform(rv.owner.op, rv)
+    return _default_transform(rv.owner.op, rv)
+
+
+def transform_of(model: Any, rv: Any) -> Any:
+    """One that the user switched off still tells the support."""
+    return model.rvs_to_transforms[rv] or default_transform_of(rv)
+
+
+def transform_name(transform: Any) -> str:
+    """Empty for a user's class, which may mean something else whatever its name or its base."""
+    module = type(transform).__module__
+    # Those of pymc.dims keep their bounds elsewhere, and their simplex may lie along any axis.
+    is_other = module.startswith("pymc.dims") and type(transform).__name__ in ("IntervalTransform", "SimplexTransform")
+    return type(transform).__name__ if module.startswith(("pymc.", "builtins")) and not is_other else ""
 
 
 def support_of(rv: Any, transform: Any) -> tuple[str | None, list[Any]]:
     """Its kind, as in `Law`, and its bounds."""
-    if type(transform).__name__ in _INTERVALS:
+    if transform_name(transform) in _INTERVALS:
         ends = transform.args_fn(*rv.owner.inputs)
         return "interval", [far if end is None else end for end, far in zip(ends, (-np.inf, np.inf), strict=True)]
-    kind, *bounds = _SUPPORTS.get(type(transform).__name__, (None, -np.inf, np.inf))
+    kind, *bounds = _SUPPORTS.get(transform_name(transform), (None, -np.inf, np.inf))
     return kind, bounds
 
 

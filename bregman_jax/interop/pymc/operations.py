@@ -1,0 +1,67 @@
+"""JAX versions of the operations for which PyTensor has none, or none that can be differentiated."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+
+_FAR, _NUM_FRACTIONS = 4.0, 24  # from here on, the continued fraction of erfcx is exact to float64's rounding
+_NUM_BETA_FRACTIONS = 64  # it needs about the square root of the smaller shape
+
+
+def kind_of(node: Any) -> str:
+    return type(getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))).__name__
+
+
+def is_number(variable: Any) -> bool:
+    return variable.owner is None and hasattr(variable, "data")
+
+
+def _erfcx(x: Any) -> jax.Array:
+    """exp(x²) erfc(x), behind every truncated or censored normal. PyTensor would need another library for it."""
+    near, far = jnp.where(x < _FAR, x, 0), jnp.where(x < _FAR, _FAR, x)
+    fraction = far
+    for index in range(_NUM_FRACTIONS if fraction.dtype == np.float64 else _NUM_FRACTIONS // 4, 0, -1):
+        fraction = far + index / 2 / fraction
+    return jnp.where(x < _FAR, jnp.exp(near * near) * jax.lax.erfc(near), 1 / (math.sqrt(math.pi) * fraction))
+
+
+def _beta_fraction(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
+    """The incomplete beta function, up to a constant, as a continued fraction that has derivatives in a and b."""
+    is_inside = (x > 0) & (x < 1)
+    x = jnp.where(is_inside, x, 0.5)
+    is_low = x * (a + b + 2) < a + 1  # where it converges fast
+    a, b, x = jnp.where(is_low, a, b), jnp.where(is_low, b, a), jnp.where(is_low, x, 1 - x)
+
+    def prepend(rest: jax.Array, m: jax.Array) -> tuple[jax.Array, None]:
+        rest = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m) * rest)
+        return 1 - (a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1) * rest), None
+
+    fraction, _ = jax.lax.scan(prepend, jnp.ones_like(x), np.arange(_NUM_BETA_FRACTIONS, 0, -1, dtype=x.dtype))
+    log_beta = special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
+    tail = jnp.exp(a * jnp.log(x) + b * jnp.log1p(-x) - log_beta) / (a * fraction)
+    return jnp.where(is_inside, jnp.where(is_low, tail, -tail), 0)
+
+
+def _betainc(a: Any, b: Any, x: Any) -> jax.Array:
+    """Behind a truncated or censored Student or negative binomial. JAX differentiates it only in x."""
+    a, b, x = jnp.broadcast_arrays(*(jnp.asarray(each, float) for each in (a, b, x)))
+    fixed = jax.lax.stop_gradient
+    change = _beta_fraction(a, b, fixed(x))
+    return special.betainc(fixed(a), fixed(b), x) + (change - fixed(change))
+
+
+def own_version(node: Any) -> Callable[..., jax.Array] | None:
+    kind = kind_of(node)
+    if kind == "BetaInc" and not all(map(is_number, node.inputs[:2])):
+        return _betainc
+    if kind == "SplineWrapper" and len(knots := node.op.spline.get_knots()) == len(node.op.spline.get_coeffs()):
+        heights = node.op.spline.get_coeffs()  # of the polygon that pm.Interpolated draws
+        return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
+    if kind == "PosDefMatrix":
+        return lambda x: jnp.isfinite(jnp.linalg.cholesky(x)).all(axis=(-2, -1))
+    return _erfcx if kind == "Erfcx" else None
