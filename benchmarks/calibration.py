@@ -47,6 +47,8 @@ class Model(NamedTuple):
     metric: str | None = None
     is_vmapped: bool = False
     """Whether each data set is a member of one `vmap`. Otherwise they are the rows of one position."""
+    draw: Callable[..., Any] | None = None
+    """In place of plain `sample`. It takes the same arguments, and gives one draw of each chain."""
 
 
 def _steps(x: Any) -> Any:
@@ -63,9 +65,45 @@ def _varying_little(rng: np.random.Generator, count: int) -> np.ndarray:
     return x[rng.exponential(size=len(x)) > np.abs(np.diff(x)).sum(axis=1)][:count]
 
 
+def _composed(key: jax.Array, *target: Any, **options: Any) -> Any:
+    tuned, state = bj.warmup(key, *target, num_chains=NUM_CHAINS)
+    kernel = bj.cycle(bj.repeat(tuned, 2), bj.mirror_mala(target[0], bj.BregmanProx(target[1], 0.01), None, 0.001))
+    return bj.run(key, kernel, initial_positions=state.position, num_draws=1, thin=10).draws[:, 0]
+
+
+def _with_gibbs(key: jax.Array, potential: Any, penalty: Any, start: Any, **options: Any) -> Any:
+    """Each coefficient's normal prior has one of two widths."""
+
+    def joint(p: Any) -> Any:
+        return potential(p["x"]) + jnp.sum((p["x"] / jnp.asarray(_WIDTHS)[p["k"]]) ** 2) / 2
+
+    def draw_widths(key: jax.Array, p: Any) -> Any:
+        return jax.random.categorical(key, jax.scipy.stats.norm.logpdf(p["x"][..., None], 0, _WIDTHS))
+
+    position = {"x": start, "k": np.ones(start.shape, int)}
+    return bj.sample(key, joint, None, position, gibbs={"k": draw_widths}, **options | {"thin": 100}).draws["x"][:, 0]
+
+
+def _until_enough(key: jax.Array, *target: Any, **options: Any) -> Any:
+    """The draw at which the rule stopped."""
+    return bj.sample(key, *target, num_chains=NUM_CHAINS, target_ess=2000).draws[:, -1]
+
+
+def _tempered(key: jax.Array, *target: Any, **options: Any) -> Any:
+    return bj.sample(key, *target, tempering=True, **options).draws[:, 0]
+
+
+def _folded(x: Any) -> Any:
+    """The data see the size of the first coefficient sharply, and hardly its sign."""
+    return x + (20 * abs(x) - 0.5 * x) * np.array([1, 0, 0, 0], np.float32)
+
+
+_WIDTHS = np.float32([0.3, 1.0])
+_LASSO = bj.penalties.L1(2.0), lambda rng, n: rng.laplace(0, 0.5, (n, 4))
+_FOLDED = lambda rng, x: _respond(rng, _folded(x)), lambda y, x: _regression_loss(y, _folded(x))
 REGRESSION = _respond, _regression_loss
 MODELS = {
-    "lasso": Model(bj.penalties.L1(2.0), lambda rng, n: rng.laplace(0, 0.5, (n, 4)), *REGRESSION),
+    "lasso": Model(*_LASSO, *REGRESSION),
     "box": Model(bj.penalties.Box(-0.5, 1.0), lambda rng, n: rng.uniform(-0.5, 1, (n, 4)), *REGRESSION),
     "simplex": Model(
         bj.penalties.Simplex(),
@@ -80,6 +118,10 @@ MODELS = {
         bj.penalties.TotalVariation(1.0, axes=-1) + bj.penalties.Box(-1, 1), _varying_little, *REGRESSION, "fourier"
     ),
     "polytope, vmap": Model(bj.penalties.Polytope(np.ones((1, 4)), [2], lower=0), _in_corner, *REGRESSION, None, True),
+    "cycle, repeat": Model(*_LASSO, *REGRESSION, draw=_composed),
+    "gibbs": Model(None, lambda rng, n: rng.normal(0, rng.choice(_WIDTHS, (n, 4))), *REGRESSION, draw=_with_gibbs),
+    "target_ess": Model(*_LASSO, *REGRESSION, draw=_until_enough),
+    "tempering": Model(*_LASSO, *_FOLDED, is_vmapped=True, draw=_tempered),
 }
 QUANTITIES = ["x[0]", "x[1]", "x[2]", "x[3]", "likelihood"]
 
@@ -95,7 +137,8 @@ def ranks(name: str, num_runs: int, data_sets_per_run: int = 1) -> np.ndarray:
     def fit(key: jax.Array, data: Any) -> Any:
         potential, start = jax.tree_util.Partial(_total, model.loss, data), np.zeros((*data.shape[:-1], 4))
         options = {"num_chains": NUM_CHAINS, "num_draws": 1, "thin": 20, "metric": model.metric}
-        return bj.sample(key, potential, model.penalty, start, **options).draws[:, 0]
+        draw = model.draw or (lambda *target, **options: bj.sample(*target, **options).draws[:, 0])
+        return draw(key, potential, model.penalty, start, **options)
 
     fit_each = jax.jit(lambda key, data: jax.vmap(fit, out_axes=1)(jax.random.split(key, len(data)), data))
     for run in range(num_runs):

@@ -21,7 +21,7 @@ from bregman_jax.running.result import Result
 from bregman_jax.running.run import run
 from bregman_jax.running.sample import sample, warmup
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BregmanProx",

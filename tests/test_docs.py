@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -52,11 +53,10 @@ def test_links_lead_somewhere():
             assert (page.parent / link).exists(), (page.name, link)
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    modules = bj.mirrors, bj.penalties, bj.metrics, bj.adaptation, bj.diagnostics, bj.theory, bj.plot, bj.interop
-    for module in (bj, *modules):
-        assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
+def test_the_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(str(ROOT / "docs" / "tools" / "reference.py"))["page"]()
+    assert written == (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), "run docs/tools/reference.py"
+    assert f"version: {bj.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_docstring_examples_run():

@@ -24,12 +24,12 @@ KEEP: Any = type("Keep", (), {"__repr__": lambda _: "KEEP"})()
 class Kernel(Module):
     """A Markov kernel for one chain, in BlackJAX's convention.
 
-    A state is a named tuple with `position`, `count` (the steps taken so far, int32) and `cached_at` (the position
-    that the other fields were derived from, or None where nobody can have edited it).
-
-    The public methods take and give the user's position. They `read` the user's functions, get the kernel `prepared`,
-    and then work on the `packed` position. Subclassing is internal to this library.
+    A state is a named tuple with `position` and `count`, the steps taken so far. Subclassing is internal.
     """
+
+    # A state's `cached_at` is the position that its other fields were derived from, or None where nobody can have
+    # edited it. The public methods take and give the user's position. They `read` the user's functions, get the kernel
+    # `prepared`, and then work on the `packed` position.
 
     def init(self, position: PyTree, rng_key: jax.Array | None = None) -> Any:
         """The state at `position`. Outside `jit` and `vmap`, a start that cannot work raises `ValueError`."""

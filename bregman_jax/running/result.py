@@ -51,7 +51,7 @@ _SAMPLE_STATS = {
 class Result(Module):
     """Draws and their summaries, as a pytree. After a call on the host, all but `kernel` and `state` is NumPy.
 
-    Under `vmap` every leaf gains a leading axis, and `results[i]` is one member's result.
+    Under `vmap` every leaf gains a leading axis, `results[i]` is one member's result, and `len` counts them.
     """
 
     draws: PyTree
@@ -75,7 +75,8 @@ class Result(Module):
     state: Any
     """The last state, with a leading chain axis; pass it as `state=` to continue."""
     is_healthy: Any
-    """False where a call on the host would raise or warn about the run, unless only of a few scattered divergences."""
+    """False where a call on the host would raise or warn about the run, but for scattered divergences in fewer than
+    one step of 2,000."""
     findings: Findings
     is_free: Any
     num_draws: int = eqx.field(static=True)
@@ -119,7 +120,10 @@ class Result(Module):
         return table, [*self.concerns, *mixing]
 
     def summary(self, max_rows: int = 40) -> summary.Summary:
-        """A table of each coordinate's moments and diagnostics, with warnings about the run."""
+        """A table of each coordinate's moments and diagnostics, with warnings about the run.
+
+        It is a string that also has `names`, `columns` and `concerns`, and shows a model's deterministic sites too.
+        """
         if self.num_draws == 0:
             raise ValueError(
                 "This result has no draws to summarise; continue it with bj.run(key, kernel, state=state)."
@@ -164,6 +168,7 @@ class Result(Module):
     def to_arviz(self, log_likelihood: Any = False, posterior_predictive: jax.Array | None = None) -> Any:
         """The draws as ArviZ's `InferenceData` (ArviZ 0.x) or `DataTree` (1.x), with `sample_stats`.
 
+        Those are `lp`, `energy`, `acceptance_rate`, `diverging`, `n_steps`, `step_size` and `status`.
         A front end's model adds its observed data, and PyMC's its dims and coords.
 
         Args:

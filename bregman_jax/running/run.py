@@ -50,7 +50,7 @@ def run(
     """Run a kernel on many chains.
 
     The noise depends on the key, the chain's index and the step's index alone. A longer run therefore
-    starts with a shorter one's draws, and continuing from a state never replays noise.
+    starts with a shorter one's draws, and continuing from a state never replays noise. A chain can take 2³¹ − 1 steps.
 
     It also runs under `jit`, `vmap` and JAX's other transformations. Nothing can warn there, so read `is_healthy`.
 

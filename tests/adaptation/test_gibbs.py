@@ -10,7 +10,17 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bregman_jax as bj
-from tests.checks import COARSE, KEY, SEED, assert_follows, assert_mean, assert_trees_equal, half_square
+from tests.checks import (
+    COARSE,
+    KEY,
+    SEED,
+    assert_follows,
+    assert_independent_mean,
+    assert_mean,
+    assert_trees_equal,
+    half_square,
+    step_from,
+)
 from tests.hard_inputs.entry_points import own_loop
 
 
@@ -102,3 +112,14 @@ def test_a_constraint_on_a_drawn_entry_moves_with_it():
 def test_a_mistake_is_named(start, gibbs, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bj.sample(KEY, half_square, None, start, gibbs=gibbs)
+
+
+def test_a_sweep_leaves_a_correlated_pair_invariant():
+    def draw(key, p):
+        return 0.8 * p["x"] + 0.6 * jax.random.normal(key)
+
+    target = lambda p: (p["x"] - 0.8 * p["y"]) ** 2 / 0.72 + p["y"] ** 2 / 2, None, {"x": 0.0, "y": 0.0}  # noqa: E731
+    kernel = bj.warmup(KEY, *target, gibbs={"y": draw}, num_chains=8)[0]
+    x, noise = np.random.default_rng(SEED).normal(size=(2, 200_000)).astype(np.float32)
+    p = step_from(kernel, {"x": x, "y": 0.8 * x + 0.6 * noise})[0].position
+    assert_independent_mean(np.c_[p["x"] ** 2, p["x"] * p["y"], (p["x"] - 0.8 * p["y"]) ** 2], [1, 0.8, 0.36])

@@ -102,3 +102,10 @@ def test_the_directions_disagree_only_if_a_mode_is_missed():
 def test_the_cap_gives_a_warning():
     with pytest.warns(RuntimeWarning, match="Raise max_moves"):
         bj.estimate_log_evidence(KEY, distance, L1(3.0), jnp.zeros(12), tolerance=1e-5, max_moves=64)
+
+
+def test_bennetts_error_is_the_spread_of_its_estimates():
+    rng = np.random.default_rng(SEED)
+    runs = (evidence._combined(*(mean + rng.normal(size=(3, 32)) for mean in (-0.5, 0.5))) for _ in range(400))
+    z = np.array([value / error for value, error in runs])
+    assert abs(z.mean()) < SIGMAS / len(z) ** 0.5 and abs(np.log(z.std())) < SIGMAS / (2 * len(z)) ** 0.5

@@ -30,6 +30,13 @@ def test_a_run_stops_soon_after_it_has_enough(size, target):
     )
 
 
+def test_the_slowest_coordinate_decides():
+    draws = np.random.default_rng(0).normal(size=(8, 1000, 2))
+    draws[..., 1] = np.repeat(draws[:, ::5, 1], 5, axis=1)
+    verdict, goal = stopping.judge(draws, None, 1000, 4000, 10**6)
+    assert verdict.coordinate == 1 and goal > 2000
+
+
 def test_intervals_cover_with_the_rule_on():
     runs = [bj.run(key, SLOW, np.zeros(2), target_ess=400, num_warmup=100) for key in jax.random.split(KEY, 150)]
     errors = np.array([result.mean / bj.diagnostics.mcse(result.draws) for result in runs])

@@ -5,7 +5,18 @@ import pytest
 from scipy import integrate, stats
 
 import bregman_jax as bj
-from tests.checks import COARSE, KEY, assert_follows, assert_mean, assert_trees_equal
+from bregman_jax.kernels.wrappers.temper import Ladder
+from bregman_jax.metrics.mixture import Mixture
+from tests.checks import (
+    COARSE,
+    KEY,
+    SEED,
+    assert_follows,
+    assert_independent_mean,
+    assert_mean,
+    assert_trees_equal,
+    half_square,
+)
 
 NARROW, OPTIONS = 0.3, {"tempering": True, "num_chains": 8}
 
@@ -40,15 +51,23 @@ def test_modes_of_unequal_width_get_their_weights_and_shapes(plane):
     assert plane.is_healthy and "round trips" in str(plane.summary())
 
 
-def test_a_ladder_far_from_its_modes_is_still_exact(plane):
-    """The fitted mixture only steers. With a wrong one, the Metropolis steps must do the work."""
-    old = plane.kernel.ladder.mixture
-    wrong = old.centre, old.scale, old.means + np.float32(0.3), old.axes, old.spreads * np.float32(1.5)
-    new = type(old)(*wrong, np.log(np.linspace(1, 5, len(old.means), dtype=np.float32)))
-    kernel = jax.tree.map(lambda x: new if x is old else x, plane.kernel, is_leaf=lambda x: x is old)
-    draws = bj.run(KEY, kernel, state=plane.state, num_draws=30_000).draws
-    assert_mean(is_near(draws), 0.3)
-    assert_follows(np.where(is_near(draws)[..., None], draws, (draws - 20 / 2**0.5) / NARROW), stats.norm())
+def test_a_step_is_exact_under_a_wrong_mixture_whose_modes_overlap():
+    """Each rung starts from its own law, here for a standard normal target. The mixture only steers."""
+    count, size, rng = 40_000, 2, np.random.default_rng(SEED)
+    ones, axes = np.ones(size, np.float32), np.float32([np.eye(size)] * 2)
+    modes = np.float32([[0.5, 0], [-0.5, 0]]), axes, np.float32([[0.2, 0.3], [1.0, 0.8]]), np.float32([-1, -0.5])
+    kernel = bj.warmup(KEY, half_square, None, 0 * ones, num_chains=8)[0]
+    ladder = Ladder(Mixture(0 * ones, 2 * ones, *modes), np.float32([0, 1, 0]), np.full(3, 0.4, np.float32), 4, 1)
+    picks = rng.random(count) < 1 / (1 + np.exp(-0.5))
+    noise = rng.normal(size=(count, 3, size)).astype(np.float32)
+    points = np.stack([2 * noise[:, 0], noise[:, 1], modes[0][1 * picks] + 2 * modes[2][1 * picks] * noise[:, 2]], 1)
+
+    def step(key, points):
+        states, _, sources, _ = jax.tree.map(jnp.asarray, ladder).stepped(bj.Bridge(kernel), key, points)
+        return states.dual[1], states.dual[sources[1]]
+
+    for ends in jax.jit(jax.vmap(step))(jax.random.split(KEY, count), points):
+        assert_independent_mean(np.c_[ends, ends**2], [0, 0, 1, 1])
 
 
 def test_few_round_trips_give_a_warning(plane):

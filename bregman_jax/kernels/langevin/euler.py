@@ -63,7 +63,9 @@ def myula(
         prox: a `BregmanProx`, `None`, or a bare penalty, which gets the smoothing λ = 1/L.
         step_size: by default 1/(L + 1/λ), half the stability limit.
         lipschitz: L, the Lipschitz constant of ∇f; only the defaults need it.
-        position: where to estimate L by power iteration, if `lipschitz` is not given.
+        position: where to estimate L by power iteration, if `lipschitz` is not given. Trial steps from there shorten
+            the default step if f bends more nearby, and refuse a kink in f that the step would jump over; under `jit`
+            the step is then NaN. A `lipschitz` that you give is trusted.
     """
     prox, step_size = with_defaults(potential_fn, prox, step_size, lipschitz, position, stable_fraction=1.0)
     return bmumla(potential_fn, prox, None, step_size)

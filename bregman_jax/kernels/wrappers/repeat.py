@@ -38,8 +38,9 @@ class Repeat(Wrapper):
 def repeat(kernel: Any, n: int) -> Kernel:
     """The kernel whose step is n steps of this one, which may be your own.
 
-    Its info is that of the last step, but for the fields that the reference names: it has the mean `acceptance_rate`,
-    the sums of the counts, and any divergence or `status` that came up.
+    Its info is that of the last step, except that it has the mean `acceptance_rate`; the sums of
+    `num_integration_steps`, `num_reflections` and `num_refinements`; and any `is_accepted`, `is_divergent` or `status`
+    that came up.
 
     >>> kernel = bj.repeat(bj.mirror_hmc(lambda x: x**2 / 2, None, None, 0.5, 2), 3)
     >>> int(kernel.step(jax.random.key(0), kernel.init(0.0))[1].num_integration_steps)
