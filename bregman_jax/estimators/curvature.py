@@ -10,10 +10,8 @@ import numpy as np
 from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.loops import while_loop
 from bregman_jax._core.trees import split_like
-from bregman_jax.estimators.splitting import Problem
+from bregman_jax.estimators.splitting import NARROWEST, WIDEST, Problem
 
-NARROWEST, WIDEST = 1e-15, 1e12
-"""Their squares are within float32's range. A coordinate in which f is linear gets the second."""
 _NUM_PROBES, _MAX_SWEEPS = 8, 24
 _MOST_CHANGE, _SETTLED = 64.0, 1.5  # factors on a unit, in one sweep
 _REACH = 0.03  # of a probe, in units: well within a standard deviation, if f is a negative log density
@@ -30,6 +28,18 @@ def _root_mean_square(rows: jax.Array) -> jax.Array:
     return largest * jnp.sqrt(jnp.mean((rows / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
 
 
+def _reach(z: jax.Array, value: jax.Array, units: jax.Array) -> jax.Array:
+    reach = jnp.maximum(_REACH * jnp.minimum(jnp.abs(value), 1) ** 0.5, _ROUNDINGS * epsilon(z) * jnp.abs(value) ** 0.5)
+    reach = jnp.maximum(reach, _ROUNDINGS * epsilon(z) * _root_mean_square(z / units))
+    return jnp.where(reach > 0, reach, _REACH)
+
+
+def nudge(z: jax.Array, value: jax.Array, units: jax.Array) -> jax.Array:
+    """A move as long as a probe that breaks every symmetry. It leaves out coordinates in which nothing bends."""
+    noise = np.random.default_rng(2).standard_normal(z.size, np.float32)
+    return jnp.where(units < WIDEST / _MOST_CHANGE, _reach(z, value, units) * units * noise, 0)
+
+
 def equilibrated(problem: Problem, z: jax.Array, value: jax.Array, units: jax.Array) -> jax.Array:
     """Units in which each row of f's Hessian has a length near 1 (Bradley and Murray, 2011), from a guess at them."""
     if problem.potential.fn is None:
@@ -38,14 +48,10 @@ def equilibrated(problem: Problem, z: jax.Array, value: jax.Array, units: jax.Ar
 
     def sweep(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         units, _, count = carry
-        reach = jnp.maximum(
-            _REACH * jnp.minimum(jnp.abs(value), 1) ** 0.5, _ROUNDINGS * epsilon(z) * jnp.abs(value) ** 0.5
-        )
-        reach = jnp.maximum(reach, _ROUNDINGS * epsilon(z) * _root_mean_square(z / units))
-        reach = jnp.where(reach > 0, reach, _REACH)
+        reach = _reach(z, value, units)
 
         def gradient(signs: jax.Array) -> jax.Array:
-            far = problem.prox(z + 2 * reach * units * signs, jnp.full_like(z, NARROWEST**2))[0]
+            far = problem.nearest(z + 2 * reach * units * signs)
             return problem.smooth(problem.inside((z + far) / 2))[1]  # halfway, it cannot reach a bound
 
         gradients = jax.vmap(gradient)(signs)

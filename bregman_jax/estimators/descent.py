@@ -81,6 +81,14 @@ def _slope_at(problem: Problem, multipliers: Multipliers, z: jax.Array) -> _Slop
     return _Slope(value, gradient, violation)
 
 
+def objective(problem: Problem, multipliers: Multipliers, z: jax.Array) -> jax.Array:
+    """What `descend` minimises, as f and the rest. Unlike `Problem.values`, it charges for a broken constraint."""
+    images, outers = problem.images(problem.inside(z))
+    slopes, points = multipliers.updated(images, outers)
+    charge = sum(jnp.sum(soft * slope * slope) / 2 for soft, slope in zip(multipliers.softness, slopes, strict=True))
+    return problem.values(z, points).at[1].add(charge)
+
+
 def descend(
     problem: Problem, multipliers: Multipliers, z: jax.Array, units: jax.Array, budget: jax.Array, may_hurry: jax.Array
 ) -> Descent:

@@ -1,5 +1,6 @@
 """The minimiser of f + g."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,10 +15,9 @@ from bregman_jax._core.inputs import PyTree, as_count, as_parameter, as_position
 from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.tracing import is_staging
 from bregman_jax._core.trees import coordinate_names, dtype_of, outline
-from bregman_jax.estimators.curvature import NARROWEST, WIDEST
 from bregman_jax.estimators.descent import squared_rounding
 from bregman_jax.estimators.multipliers import Outcome, Search, search
-from bregman_jax.estimators.splitting import Problem
+from bregman_jax.estimators.splitting import WIDEST, Problem
 from bregman_jax.kernels.start import StartProblem, explain_start_problem
 from bregman_jax.metrics.rows import like_numpy
 from bregman_jax.penalties import Penalty
@@ -31,19 +31,23 @@ _ROUNDINGS, _FINEST = 8, 1e-10  # the default tolerance is the larger
 _NEAR_ZERO = 16.0  # times what the multipliers and rounding leave open
 _FADED = 1e-3  # the curvature of a coordinate that runs off, relative to what it was
 _SENTENCES = {
-    Outcome.OUT_OF_STEPS: "find_mode has not converged after {steps:,} steps. Raise max_iterations. {remedy}",
+    Outcome.OUT_OF_STEPS: (
+        "find_mode has not converged after {steps:,} steps. Raise max_iterations, centre any columns that are far "
+        "from 0, and move any kink of potential_fn into the penalty. {remedy}"
+    ),
     Outcome.STALLED: (
         "find_mode has not converged: its steps have stalled where the gradient is not 0. If potential_fn has a kink "
         "or is infinite somewhere, move that into the penalty. {remedy}"
     ),
     Outcome.INFEASIBLE: "find_mode has not converged: it could not meet the constraints, which may conflict.",
     Outcome.RUNS_OFF: (
-        "There is no minimum: f + g keeps falling as {name} moves away. Add a prior or a constraint, and check that "
-        "potential_fn is the NEGATIVE log density."
+        "There is no minimum, or no single one: f + g keeps falling, or levels off, as {name} moves away. Add a prior "
+        "or a constraint, and check that potential_fn is the NEGATIVE log density."
     ),
     Outcome.COLLAPSES: (
-        "There is no minimum: f + g keeps falling as the density narrows around {name}, as in the neck of a funnel "
-        "whose scale goes to 0. Write the hierarchy in its non-centred form, or sample it."
+        "There is no minimum: f + g keeps falling as the density narrows around {name}. In the neck of a funnel, "
+        "whose scale goes to 0, write the hierarchy in its non-centred form. A density that is infinite at a bound, "
+        "like a Beta, Gamma or Dirichlet with a shape below 1, has no mode. Either can still be sampled."
     ),
 }
 
@@ -62,25 +66,30 @@ class Mode(NamedTuple):
 def _first_point(problem: Problem, position: PyTree) -> tuple[jax.Array, jax.Array]:
     """The nearest that the direct terms allow, or one further in if the start is on a bound; and the values there."""
     z = problem.point(position)
-    z, inset = problem.prox(z, jnp.full_like(z, NARROWEST**2))[0], jnp.minimum((problem.upper - problem.lower) / 4, 1)
+    z, inset = problem.nearest(z), jnp.minimum((problem.upper - problem.lower) / 4, 1)
     inner = jnp.where(z <= problem.lower, z + inset, jnp.where(z >= problem.upper, z - inset, z))
-    inner = problem.prox(inner if not problem.whole else z + (inner - z) / z.size, jnp.full_like(z, NARROWEST**2))[0]
+    inner = problem.nearest(z + (inner - z) / z.size if problem.whole else inner)
     points = jnp.stack([z, inner])
     values = jax.vmap(problem.values)(points)
     best = jnp.argmin(jnp.nan_to_num(values.sum(axis=1), nan=np.inf, posinf=np.inf))
     return points[best], values[best]
 
 
+def _with_zeros(problem: Problem, found: Search) -> jax.Array:
+    """A split term leaves its zeros a little off."""
+    z = found.point
+    if not found.violations:
+        return z
+    may_vanish = problem.is_own & (problem.lower <= 0) & (problem.upper >= 0)
+    for term in problem.whole:  # its prox has set its zeros, and another could break its constraint
+        may_vanish = term.span.put(may_vanish, jnp.zeros(term.span.size, bool))
+    left_open = sum(found.violations, squared_rounding(z, found.units, found.values[0]))
+    return jnp.where(may_vanish & ((z / found.units) ** 2 <= _NEAR_ZERO * left_open), 0, z)
+
+
 def _polished(problem: Problem, start: jax.Array, found: Search, tolerance: jax.Array) -> tuple[Any, ...]:
     """The point, its value, the outcome, and the coordinate that shows any trouble best."""
     z, value, allowed = found.point, found.values.sum(), tolerance * jnp.abs(found.values).sum()
-    # A split term leaves its zeros a little off.
-    open_ = sum(found.violations, squared_rounding(z, found.units, found.values[0]))
-    may_vanish = problem.is_own & (problem.lower < 0) & (problem.upper >= 0) | (problem.lower == 0) & bool(
-        found.violations
-    )
-    may_vanish &= problem.with_common_steps(jnp.arange(z.size)) == jnp.arange(z.size) if problem.whole else True
-    snapped = jnp.where(may_vanish & ((z / found.units) ** 2 <= _NEAR_ZERO * open_) & bool(found.violations), 0, z)
     # Where f has flattened out on the way, as on separable data, going as far again tells a minimum from a limit.
     trip = z - start
     has_faded = (
@@ -89,7 +98,8 @@ def _polished(problem: Problem, start: jax.Array, found: Search, tolerance: jax.
         & (found.first_units < _FADED * found.units)
         & (jnp.abs(trip) < _FADED**0.5 * found.units * jnp.abs(found.values).sum().clip(1) ** 0.5)
     )
-    further = problem.prox(jnp.where(has_faded, z + trip, z), jnp.full_like(z, NARROWEST**2))[0]
+    further = problem.nearest(jnp.where(has_faded, z + trip, z))
+    snapped = _with_zeros(problem, found)
     candidates = jnp.stack([snapped, further])
     values = jax.vmap(problem.values)(candidates).sum(axis=1)
     is_level = values <= value + allowed
@@ -117,9 +127,27 @@ def _solve(problem: Problem, position: PyTree, tolerance: jax.Array, max_steps: 
 _ON_HOST, _TRACED = Programs(_solve), Programs(_solve)["any"]
 
 
+@jax.custom_jvp
+def _without_derivative(x: jax.Array) -> jax.Array:
+    """Derivatives of the search's steps are not those of the minimiser, and are often NaN."""
+    return x
+
+
+@functools.partial(_without_derivative.defjvp, symbolic_zeros=True)
+def _refuse_derivative(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+        return primals[0], tangents[0]
+    raise TypeError(
+        "find_mode cannot be differentiated. Give it its inputs through jax.lax.stop_gradient. The derivative of the "
+        "minimum's value is then that of f + g at the position found."
+    )
+
+
 def _report(problem: Problem, mode: Mode, outcome: Outcome, culprit: int) -> None:
     if outcome is Outcome.BAD_START:
         raise ValueError(explain_start_problem(StartProblem.POTENTIAL))
+    if outcome is Outcome.BAD_GRADIENT:
+        raise ValueError(explain_start_problem(StartProblem.GRADIENT))
     if outcome is not Outcome.FOUND:
         shapes = problem.inner.shapes[: len(problem.outer.shapes)]
         own = problem.outer.structure.unflatten([np.empty(shape, bool) for shape in shapes])
@@ -140,7 +168,7 @@ def find_mode(
 
     If the sum is not convex, it is a local one. For a front end's model it is the mode of the density in the model's
     own coordinates. On the host, it warns if it has not converged, or if there is no minimum. It also runs under `jit`
-    and `vmap`; nothing can warn there, so read `converged`.
+    and `vmap`; nothing can warn there, so read `converged`. It cannot be differentiated.
 
     Args:
         potential_fn: the smooth part, or `None`.
@@ -171,7 +199,8 @@ def find_mode(
         read_penalty(reader, penalty, outline(position))
         problem = Problem.of(reader.traced(potential), reader.traced(penalty), outline(position), dtype)
         if is_staging() or not is_concrete(problem, position, limits):
-            return _TRACED(problem, position, *limits)[0]
+            problem = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else _without_derivative(leaf), problem)
+            return _TRACED(problem, jax.lax.stop_gradient(position), *limits)[0]
         make_room_for_code()
         mode, outcome, culprit = jax.device_get(_ON_HOST[jax.default_backend()](problem, position, *limits))
     _report(problem, mode, Outcome(outcome), culprit)

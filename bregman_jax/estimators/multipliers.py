@@ -1,6 +1,8 @@
 """The method of multipliers (Rockafellar, 1976): rounds of descent, each in fresh units, and the verdict on them."""
 
 import enum
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +12,9 @@ import numpy as np
 from bregman_jax._core.linalg import epsilon
 from bregman_jax._core.loops import while_loop
 from bregman_jax._core.trees import select
-from bregman_jax.estimators.curvature import NARROWEST, WIDEST, column_norms, equilibrated, row_norms
-from bregman_jax.estimators.descent import Descent, Multipliers, descend, squared_rounding
-from bregman_jax.estimators.splitting import Problem
+from bregman_jax.estimators.curvature import column_norms, equilibrated, nudge, row_norms
+from bregman_jax.estimators.descent import Descent, Multipliers, descend, objective, squared_rounding
+from bregman_jax.estimators.splitting import NARROWEST, WIDEST, Problem
 
 _FIRST_BUDGET, _FEWEST_ROUNDS, _MAX_ROUNDS = 50, 16, 1000
 _AHEAD = 100.0  # a round that gains this many violations is held back by its stiffness
@@ -25,6 +27,10 @@ _LOOSE = 1e3  # a residual beyond this many tolerances is no minimum, however li
 _MAX_IDLE_ROUNDS = 4
 _FAR = 1e15  # relative to the start
 _COLLAPSE, _UNRESOLVED = 1e3, 0.05  # a unit that shrank by this factor, down to roundings of that size
+_TRIAL_STEPS, _TRIAL_SHARE = 100, 8  # a trial of the answer takes this many, and one in that many of the search's
+_CLEAR = 100.0  # tolerances, for a change that neither rounding nor the bend of a valley of minima explains
+_BETWEEN = 0.382  # of the way; the golden section, so that no period of f hits it
+_ASTRAY = 1e9  # relative to the start; this far out, a slope that has not eased is taken to go on for ever
 
 
 class Outcome(enum.IntEnum):
@@ -36,6 +42,7 @@ class Outcome(enum.IntEnum):
     RUNS_OFF = 5
     COLLAPSES = 6
     BAD_START = 7
+    BAD_GRADIENT = 8
 
 
 class Search(NamedTuple):
@@ -184,6 +191,7 @@ def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps:
     )
     is_over, is_idle = (new.num_steps >= max_steps) | (new.num_rounds >= _MAX_ROUNDS), new.num_idle >= _MAX_IDLE_ROUNDS
     verdicts = {
+        Outcome.BAD_GRADIENT: (old.num_rounds == 0) & ~jnp.isfinite(descent.slope.gradient).all(),
         Outcome.RUNS_OFF: ~jnp.isfinite(size) | (jnp.abs(z).max() > _FAR * (1 + jnp.abs(start.point).max())),
         Outcome.COLLAPSES: _has_collapsed(new) & (is_still | is_over),
         Outcome.FOUND: is_still & is_stationary & new.has_small_gap & old.has_small_gap,
@@ -195,6 +203,41 @@ def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps:
     return new._replace(outcome=jnp.select(list(verdicts.values()), codes, np.int32(Outcome.SEARCHING)))
 
 
+def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search) -> Search:
+    """A gradient also vanishes at a saddle, and where f levels off for ever. Two short descents tell these apart.
+
+    One starts beside the point, and falls clearly below a saddle. The other starts as far again from the search's
+    start. It comes back to a minimum, but stays out on a floor that is level ahead of the point and rises behind it.
+    """
+    z, trip, is_found = found.point, found.point - start.point, found.outcome == Outcome.FOUND.value
+    budget = jnp.where(is_found, _TRIAL_STEPS + found.num_steps // _TRIAL_SHARE, 0)
+
+    def trial(move: jax.Array) -> jax.Array:
+        first = problem.nearest(z + move)
+        return descend(problem, found.multipliers, first, found.units, budget, jnp.asarray(False)).point
+
+    beside, beyond = jax.lax.map(trial, jnp.stack([nudge(z, found.values[0], found.units), trip]))
+    way = beyond - z
+    room = jnp.where(way > 0, z - problem.lower, problem.upper - z) / jnp.abs(way)  # f is not read beyond a bound
+    back = jnp.min(room, where=way != 0, initial=1)
+    points = jnp.stack([z, beside, beyond, z + _BETWEEN * way, z - back * way])
+    values = jax.vmap(lambda point: objective(problem, found.multipliers, point))(points)
+    _, at_beside, at_beyond, between, behind = values - values[0]
+    gain, allowed = jnp.abs((start.values - found.values).sum()), tolerance * jnp.abs(found.values).sum()
+    clear = _CLEAR * (allowed + epsilon(z) ** 2 * gain)  # a perfect fit leaves only rounding in f
+
+    ahead = jnp.stack([at_beyond, between])
+    is_level = jnp.all(ahead.sum(axis=1) <= allowed) & jnp.all(jnp.abs(ahead) <= clear)
+    levels_off = is_found & is_level & (behind[0] > clear)
+    is_astray = jnp.abs(z).max() > _ASTRAY * (1 + jnp.abs(start.point).max())
+    keeps_falling = (found.outcome == Outcome.OUT_OF_STEPS.value) & is_astray & (at_beyond.sum() < -gain / 2)
+    return select(
+        is_found & (at_beside.sum() < -clear),
+        found._replace(point=beside, values=values[1], outcome=jnp.asarray(Outcome.SEARCHING.value, np.int32)),
+        found._replace(outcome=jnp.where(levels_off | keeps_falling, Outcome.RUNS_OFF.value, found.outcome)),
+    )
+
+
 def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Array, max_steps: jax.Array) -> Search:
     """From a point within the direct terms' domain, at which f and g have these values."""
     images, outers = problem.images(problem.inside(z))
@@ -203,9 +246,9 @@ def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Arr
     flags, zero = (jnp.asarray(not images), jnp.asarray(True)), jnp.zeros((), np.int32)
     outcome = jnp.where(jnp.isfinite(values.sum()), zero + Outcome.SEARCHING, zero + Outcome.BAD_START)
     start = Search(z, values, *learnt, *[jnp.ones_like(z)] * 3, zero + _FIRST_BUDGET, *flags, zero, zero, zero, outcome)  # type: ignore[call-arg, arg-type]
-    return while_loop(
-        lambda state: state.outcome == Outcome.SEARCHING.value,
-        lambda state: _one_round(problem, start, tolerance, max_steps, state),
-        start,
-        (problem, tolerance),
-    )
+
+    def until_verdict(step: Callable[[Search], Search], first: Search) -> Search:
+        return while_loop(lambda state: state.outcome == Outcome.SEARCHING.value, step, first, (problem, tolerance))
+
+    one_round = functools.partial(_one_round, problem, start, tolerance, max_steps)
+    return until_verdict(lambda state: _tried(problem, start, tolerance, until_verdict(one_round, state)), start)

@@ -31,6 +31,8 @@ from bregman_jax.targets.potential import Potential
 
 # Their proxes take one step for all coordinates, or iterate; and f is not expected to need them.
 _ALWAYS_SPLIT = GroupL1, Nuclear, TotalVariation, Ball, Polytope
+NARROWEST, WIDEST = 1e-15, 1e12
+"""Of a coordinate's unit, so that its square is within float32's range. Where f is linear, it is the second."""
 _MAX_PROJECTED = 500  # coordinates; the projection onto a polytope factors dense matrices
 
 
@@ -189,10 +191,15 @@ class Problem(eqx.Module):
         clipped = jnp.clip(point, self.lower, self.upper)
         return clipped, jnp.where(clipped == point, gradient, (z - clipped) / steps)
 
-    def values(self, z: jax.Array) -> jax.Array:
-        """Those of f and of g, in which constraints count as met."""
+    def nearest(self, z: jax.Array) -> jax.Array:
+        """The nearest point that the direct terms allow."""
+        return self.prox(z, jnp.full_like(z, NARROWEST**2))[0]
+
+    def values(self, z: jax.Array, points: list[jax.Array] | None = None) -> jax.Array:
+        """Those of f and of g, in which constraints count as met. Any `points` stand in for the images."""
         pairs = [(each.penalty, each.span.take(z)) for each in self.separable + self.whole]
         images, outers = self.images(self.inside(z) if self.compositions else z)
+        images = images if points is None else points
         terms = [
             term.value(x) for term, x in (*pairs, *zip(outers, images, strict=True)) if not isinstance(term, Constraint)
         ]

@@ -116,6 +116,27 @@ def test_a_model_with_an_unknown_scale_a_simplex_and_a_transform():
     np.testing.assert_allclose([*found["shares"], *found["cuts"]], [0, 0.25, 0.75, -1, 2], atol=1e-3)
 
 
+def test_it_leaves_a_saddle_that_a_symmetric_start_leads_to():
+    data = np.array([-5.0, -4, 6, 7])
+    mode = bj.find_mode(lambda x: -jax.nn.logsumexp(-((data[:, None] - x) ** 2) / 2, axis=1).sum(), None, np.zeros(2))
+    np.testing.assert_allclose(np.sort(mode.position), [-4.5, 6.5], atol=1e-3)
+    assert mode.converged
+
+
+def test_an_endless_valley_of_minima_is_no_trouble():
+    mode = bj.find_mode(lambda x: jnp.sum((A @ x - A @ np.arange(12)) ** 2), p.NonNegative(), np.ones(12))
+    assert mode.converged and mode.value < 1e-6
+
+
+def test_it_refuses_a_derivative_unless_that_is_stopped():
+    def position(weight):
+        return bj.find_mode(lambda x: (x - 3) ** 2 / 2, p.L1(weight), 0.0).position
+
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.jacfwd(position)(1.0)
+    assert jax.grad(lambda weight: weight * position(jax.lax.stop_gradient(weight)))(1.0) == pytest.approx(2)
+
+
 def schools(x):
     effects = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
     prior = jnp.sum(((x["effects"] - x["mean"]) / x["scale"]) ** 2) / 2 + 8 * jnp.log(x["scale"])
@@ -133,6 +154,14 @@ TROUBLES = {
     ),
     "wrong sign": ((lambda x: -squares(X)(x), p.L1(), np.zeros(12)), "no minimum.*NEGATIVE"),
     "separable": ((lambda x: jnp.logaddexp(0, -x[1]) + (x[0] - 1) ** 2, None, np.zeros(2)), r"no minimum.*x\[1\]"),
+    "a group without failures": (
+        (lambda x: jnp.logaddexp(0, -x[0]) + (x[0] + x[1] - 1) ** 2 + 20, None, np.zeros(2)),
+        "no minimum.*levels off",
+    ),
+    "unbounded programme": (
+        (lambda x: -x.sum(), p.Polytope(np.array([[1.0, -2]]), 4.0, lower=0), np.zeros(2)),
+        "no minimum",
+    ),
     "conflict": ((squares(X), p.Box(0, 1) + p.Box(20, None).of(jnp.sum), np.zeros(12)), "constraints"),
 }
 
@@ -148,5 +177,7 @@ def test_it_says_if_it_ran_out_of_steps_and_refuses_bad_input():
         assert not bj.find_mode(squares(X), p.L1(), np.zeros(12), max_iterations=5).converged
     with pytest.raises(ValueError, match="NaN"):
         bj.find_mode(squares(X * np.nan), p.L1(), np.zeros(12))
+    with pytest.raises(ValueError, match="gradient.*norm at 0"):
+        bj.find_mode(jnp.linalg.norm, None, np.zeros(2))
     with pytest.raises(TypeError, match="penalty comes before"):
         bj.find_mode(squares(X), np.zeros(12))
