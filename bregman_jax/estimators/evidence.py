@@ -11,7 +11,7 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree, as_count, as_parameter, is_concrete
 from bregman_jax.estimators.annealing import CHUNK, Annealer
-from bregman_jax.estimators.propriety import refuse_improper_draws, refuse_improper_parts
+from bregman_jax.estimators.propriety import refuse_improper_draws, refuse_improper_parts, refuse_improper_tails
 from bregman_jax.estimators.reference import Reference, fit_reference
 from bregman_jax.kernels.bridge import Bridge
 from bregman_jax.running.sample import sample
@@ -156,7 +156,8 @@ def estimate_log_evidence(
         initial_position: where the chains start.
         tolerance: the standard error at which it stops. Half of it takes four times the work.
         max_moves: the cap on each chain's moves in each direction.
-        tempering: whether to look for other modes, as `sample` does.
+        tempering: whether to look for other modes, as `sample` does. Without it, a mode that no chain finds is left
+            out, with no warning. A mixture has one for each order of its components.
         progress: as for `sample`, which draws from the target first.
         devices: the same. The annealing runs on one.
 
@@ -181,6 +182,7 @@ def estimate_log_evidence(
     bridge, words = Bridge(result.kernel), jax.random.key_data(key)
     annealer = Annealer(bridge, np.random.default_rng(np.asarray(words).tolist()), _NUM_CHAINS)
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        refuse_improper_tails(potential_fn, penalty, jax.tree.map(lambda leaf: leaf[0, -1], result.draws))
         points = annealer.points(result.draws)
         states = annealer.states(points)
         # A draw beside a wall may have been rounded to just outside it.
