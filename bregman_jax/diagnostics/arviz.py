@@ -14,6 +14,7 @@ def _own_axes(name: str, shape: tuple[int, ...], given: Sequence[str | None], co
     """The model's names where they fit. A likelihood has one value for a whole vector, and so lacks the last axes."""
     pairs = zip(shape, (*given, *[None] * len(shape)), strict=False)
     fits = [axis if axis not in coordinates or len(coordinates[axis]) == size else None for size, axis in pairs]
+    fits = [None if axis in fits[:index] else axis for index, axis in enumerate(fits)]  # xarray needs them distinct
     return [axis or f"{name}_dim_{index}" for index, axis in enumerate(fits)]
 
 

@@ -98,7 +98,8 @@ def assemble(model: Description) -> Model:
     if (survey.links or survey.standard) and not survey.has_discrete:
         levels = levels_of(functools.partial(_frames, model, list(survey.links)), survey.links, survey.standard, start)
     penalty = _supports(model, survey, start)
-    facts = tuple(sorted(survey.heavy_tailed)), tuple(sorted(survey.improper)), _log_unit(penalty, start)
+    log_unit = _log_unit(penalty, start) + model.missing_constant
+    facts = tuple(sorted(survey.heavy_tailed)), tuple(sorted(survey.improper)), log_unit
     potential = ModelPotential(energy, derived, dict(kinks), Prior(draw, start), levels, *facts)
     penalty |= {name: prior + penalty[name] for name, prior in survey.priors.items()}
     return Model(potential, penalty | kinks, jax.device_put(start))

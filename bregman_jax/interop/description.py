@@ -135,6 +135,8 @@ class Description(Origin):
 
     data: PyTree
     """What the user handed over with it. A checkpoint knows the model by these numbers."""
+    missing_constant: float = 0.0
+    """What the library's log density lacks of being normalised."""
 
     @abc.abstractmethod
     def variables(self, position: Values) -> dict[str, Variable]: ...

@@ -1,6 +1,9 @@
 """A front end's own transforms as coordinates, for the supports that no constraint here stands for."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +17,26 @@ from bregman_jax.mirrors._transform import TransformChart
 from bregman_jax.penalties.support import Support
 
 
+def _named(flat: jax.Array, shapes: dict[str, tuple[int, ...]]) -> Values:
+    return dict(zip(shapes, split_like(flat, list(shapes.values())), strict=True))
+
+
+def _forward(constrain: Callable[[Values], Any], shapes: dict[str, Any], flat: jax.Array) -> tuple[jax.Array, ...]:
+    x, log_det = constrain(_named(flat, shapes))
+    return flatten([x[name] for name in shapes]), jnp.asarray(log_det, flat.dtype)
+
+
+def _inverse(unconstrain: Callable[[Values], Values], shapes: dict[str, Any], flat: jax.Array) -> jax.Array:
+    return flatten(unconstrain(_named(flat, shapes)))
+
+
 def transformed(model: Description, names: set[str], start: Values) -> Support:
     """One map for these sites, whose supports depend on no others."""
     members = sorted(names)
     (constrain, unconstrain), start = model.transform(members, start), {name: start[name] for name in members}
     duals = jax.eval_shape(unconstrain, start)
-
-    def named(flat: jax.Array, like: Values) -> Values:
-        return dict(zip(members, split_like(flat, [like[name].shape for name in members]), strict=True))
-
-    def forward(flat: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, log_det = constrain(named(flat, duals))
-        return flatten([x[name] for name in members]), jnp.asarray(log_det, flat.dtype)
-
-    def inverse(flat: jax.Array) -> jax.Array:
-        return flatten(unconstrain(named(flat, start)))
-
+    forward = partial(_forward, constrain, {name: duals[name].shape for name in members})
+    inverse = partial(_inverse, unconstrain, {name: start[name].shape for name in members})
     dual = jax.ShapeDtypeStruct((sum(math.prod(each.shape) for each in duals.values()),), dtype_of(start))
     program = Program(forward, dual)
 

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 import warnings
@@ -133,6 +134,25 @@ def test_a_transform_that_the_user_chose_keeps_its_meaning_and_the_checks_of_the
     assert potential(start | {"pair": jnp.array([-4.0, 0])}) == np.inf
 
 
+def test_a_covariance_factor_has_its_normalised_density_whatever_its_scales():
+    spread = pm.LogNormal.dist(0, 5, shape=2)
+    model = built(lambda: pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=spread, compute_corr=False))
+    potential = bj.interop.from_pymc(model).potential_fn
+    # The deviations are 1000 and 0.5, and the correlation is 0.6. The last term is the Jacobian's.
+    expected = stats.lognorm(5).logpdf([1000, 0.5]).sum() + stats.beta(2, 2, -1, 2).logpdf(0.6) + np.log(0.8 / 0.5)
+    found = potential.log_unit - potential({"factor": jnp.array([1000, 0.3, 0.4])})
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+def test_spatial_priors_count_in_the_evidence_with_their_constant_or_not_at_all():
+    adjacent, x = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), Y[:3]
+    potential = bj.interop.from_pymc(built(lambda: pm.CAR("x", np.zeros(3), adjacent, 0.5, 2.0))).potential_fn
+    law = stats.multivariate_normal(cov=np.linalg.inv(2 * np.diag([1, 2, 1]) - adjacent))
+    np.testing.assert_allclose(potential.log_unit - potential({"x": x}), law.logpdf(x), rtol=1e-5)
+    with pytest.raises(ValueError, match="'x' is improper"):
+        bj.estimate_log_evidence(KEY, *bj.interop.from_pymc(built(lambda: pm.ICAR("x", adjacent))))
+
+
 def test_variables_whose_axes_have_names():
     from pymc import dims
 
@@ -193,6 +213,7 @@ def test_the_export_has_labels_and_serves_loo_and_pymcs_own_predictions():
     def body():
         x = pm.Data("x", X, dims=("row", "column"))
         b = pm.Normal("b", 0, pm.Data("width", 2.0), dims="column")
+        pm.Deterministic("products", pt.outer(b, b), dims=("column", "column"))
         pm.Normal("y", pm.Deterministic("mean", x @ b, dims="row"), 1, observed=Y, dims="row")
 
     model = built(body)
@@ -207,6 +228,12 @@ def test_the_export_has_labels_and_serves_loo_and_pymcs_own_predictions():
     own = pm.sample_posterior_predictive(data, model, random_seed=0, progressbar=False)
     for predictions in (data.posterior_predictive["y"], own.posterior_predictive["y"]):
         assert_follows(predictions.values - data.posterior["mean"].values, stats.norm(), sees=COARSE)
+
+
+def test_a_model_can_be_pickled():
+    potential, penalty, start = bj.interop.from_pymc(built(moving_bounds))
+    copies = pickle.loads(pickle.dumps((potential, penalty)))
+    assert copies[0](start) == potential(start) and PerLeaf(copies[1])(start) == 0
 
 
 def test_new_data_are_read_again_and_compile_nothing_new():

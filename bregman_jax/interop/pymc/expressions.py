@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bregman_jax.interop.pymc.graph import Graph, is_random, nodes_for
+from bregman_jax.interop.pymc.corrections import missing_constant, with_exact_variances
+from bregman_jax.interop.pymc.graph import Graph, HoldsVariables, is_random, nodes_for
 from bregman_jax.interop.pymc.operations import is_number, kind_of
 from bregman_jax.interop.pymc.variables import (
     Outline,
@@ -86,7 +87,7 @@ def _without_own_checks(log_prob: Any, value: Any) -> Any:
     import pytensor.tensor as pt
     from pytensor.graph import graph_replace
 
-    passed = {}
+    passed: dict[Any, Any] = {}
     for check in (node for node in nodes_for([log_prob]) if kind_of(node) == "CheckParameterValue"):
         # PyMC stacks a check's conditions, and those on the parameters still count.
         stacks = [node for node in nodes_for(check.inputs[1:]) if kind_of(node) == "MakeVector"]
@@ -95,7 +96,7 @@ def _without_own_checks(log_prob: Any, value: Any) -> Any:
     return graph_replace(log_prob, passed) if passed else log_prob
 
 
-class Expressions:
+class Expressions(HoldsVariables):
     def __init__(self, model: Any) -> None:
         import pytensor.tensor as pt
         from pytensor.compile import SharedVariable
@@ -166,6 +167,7 @@ class Expressions:
             if is_observed:
                 outputs[name, "value"] = self._values[rv]
             else:
+                log_prob = with_exact_variances(log_prob, rv, self._values[rv], self.shapes[name])
                 support, parts["bounds"] = support_of(rv, self._transforms[name])
             if not is_observed and support is None:
                 is_moved, kind = bool(self.behind_support(name)), transform_name(self._transforms[name])
@@ -180,6 +182,12 @@ class Expressions:
             outputs[name, "log_prob"] = outputs[name, ("inputs", 0)] = term
             outlines[name] = Outline("", None, {"inputs": 1}, False, False)
         return outlines, self._graph({}, outputs)
+
+    def missing_constant(self) -> float:
+        """That of the whole log density."""
+        found = {(name, "constant"): missing_constant(rv, self.shapes[name]) for name, rv in self._free.items()}
+        terms = {key: each for key, each in found.items() if each is not None}
+        return float(sum(map(self._graph({}, terms).at({}), terms))) if terms else 0.0
 
     def transforms(self, names: list[str]) -> Graph:
         """It has each one's "dual" point, and from an input (name, "dual"), its "value" and "log_det"."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -102,7 +103,19 @@ def nodes_for(outputs: list[Any], known: Any = ()) -> list[Any]:
     return order
 
 
-class Graph:
+class HoldsVariables:
+    """PyMC's variables carry local functions, which only cloudpickle can store."""
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps({name: {} if name == "_functions" else x for name, x in vars(self).items()})
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+
+class Graph(HoldsVariables):
     """Some outputs, simplified and stabilised together, as functions of named inputs."""
 
     def __init__(self, inputs: dict[Any, Any], outputs: dict[tuple[str, Any], Any], fixed: dict[Any, Any]) -> None:
@@ -121,9 +134,6 @@ class Graph:
         self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
         self._refusals = _refusals([each for key, each in self._outputs.items() if key[1] == "log_prob"])
         self._functions: dict[Any, Any] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_functions": {}}
 
     def _function(self, node: Any, owner: str) -> Any:
         if is_random(node):

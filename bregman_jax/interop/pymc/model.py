@@ -26,6 +26,7 @@ class _PyMC(Description):
             self._outlines, self._graph = found.density()
             transformed = [name for name in found.shapes if self._outlines[name].support is None]
             self._transforms = found.transforms(transformed)
+            self.missing_constant = found.missing_constant()
         self.constants, self.data = found.named_data, found.numbers()
         self.dimensions = dict(model.named_vars_to_dims)
         self.coordinates = {name: list(labels) for name, labels in model.coords.items() if labels is not None}

@@ -24,7 +24,7 @@ _FAMILIES: dict[str, tuple[Family, Any]] = {
     **dict.fromkeys(("laplace", "gumbel", "moyal", "skewnormal"), (Family.OTHER, lambda *p: p[:2])),
     **dict.fromkeys(("halfnormal", "exponential"), (Family.LIGHT_HALF, lambda *p: p[-1:])),
     **dict.fromkeys(("halfcauchy", "halfstudentt"), (Family.HEAVY_HALF, lambda *p: p[-1:])),
-    **dict.fromkeys(("flat", "half_flat"), (Family.IMPROPER, lambda: (np.nan, np.nan))),
+    **dict.fromkeys(("flat", "half_flat", "icar"), (Family.IMPROPER, lambda *_: (np.nan, np.nan))),
     "asymmetriclaplace": (Family.OTHER, lambda rate, asymmetry, location: (location, 1 / rate)),
     "multivariate_normal": (Family.OTHER, _multivariate),
     "multivariate_studentt": (Family.OTHER, lambda _, *p: _multivariate(*p)),
