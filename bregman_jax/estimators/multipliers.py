@@ -2,7 +2,6 @@
 
 import enum
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +29,7 @@ _COLLAPSE, _UNRESOLVED = 1e3, 0.05  # a unit that shrank by this factor, down to
 _TRIAL_STEPS, _TRIAL_SHARE = 100, 8  # a trial of the answer takes this many, and one in that many of the search's
 _CLEAR = 100.0  # tolerances, for a change that neither rounding nor the bend of a valley of minima explains
 _BETWEEN = 0.382  # of the way; the golden section, so that no period of f hits it
+_WIDENING, _MAX_SOFTENINGS = 8.0, 3  # of the units, in a trial with softer images; and how often it may reopen a search
 _ASTRAY = 1e9  # relative to the start; this far out, a slope that has not eased is taken to go on for ever
 
 
@@ -55,9 +55,12 @@ class Search(NamedTuple):
     """Those of f alone."""
     first_units: jax.Array
     units: jax.Array
+    blur: jax.Array
+    """What the images' rounding does to the objective."""
     budget: jax.Array
     has_small_gap: jax.Array
     is_feasible: jax.Array
+    num_softenings: jax.Array
     num_idle: jax.Array
     num_rounds: jax.Array
     num_steps: jax.Array
@@ -131,8 +134,8 @@ def _in_fresh_units(problem: Problem, old: Search) -> tuple[Search, list[jax.Arr
 
 def _with_new_multipliers(
     problem: Problem, old: Search, descent: Descent, roundings: list[jax.Array], allowed: jax.Array
-) -> tuple[Search, Any]:
-    """Also the sum of the blurs. An image gets stiffer if its multipliers lag behind the point, and softer if ahead."""
+) -> Search:
+    """An image gets stiffer if its multipliers lag behind the point, and softer if ahead."""
     images, outers = problem.images(problem.inside(descent.point))
     slopes, points = old.multipliers.updated(images, outers)
     misses = list(map(_miss, outers, images, points, slopes, old.multipliers.softness, roundings))
@@ -152,7 +155,7 @@ def _with_new_multipliers(
         "is_feasible": is_feasible.all(),
         "has_small_gap": is_feasible.all() & (gap.sum() <= allowed + blur.sum()),
     }
-    return old._replace(multipliers=Multipliers(slopes, softness), violations=violations, **flags), blur.sum()
+    return old._replace(multipliers=Multipliers(slopes, softness), violations=violations, blur=blur.sum(), **flags)
 
 
 def _has_collapsed(state: Search) -> jax.Array:
@@ -170,8 +173,8 @@ def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps:
     allowed, gain = tolerance * size, descent.gain
     if sizes:
         roundings = [jnp.maximum(eps / 2, tolerance / _ROUNDINGS**2) * each for each in sizes]
-        new, blur = _with_new_multipliers(problem, new, descent, roundings, allowed)
-        allowed, gain = allowed + blur, (old.values - values).sum()
+        new = _with_new_multipliers(problem, new, descent, roundings, allowed)
+        allowed, gain = allowed + new.blur, (old.values - values).sum()
 
     is_still = jnp.abs(gain) <= allowed + descent.num_steps.astype(z.dtype) * squared_rounding(
         z, new.own_units, values[0]
@@ -204,19 +207,28 @@ def _one_round(problem: Problem, start: Search, tolerance: jax.Array, max_steps:
 
 
 def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search) -> Search:
-    """A gradient also vanishes at a saddle, and where f levels off for ever. Two short descents tell these apart.
+    """A gradient also vanishes at a saddle, and where f levels off for ever. Short descents tell these apart.
 
-    One starts beside the point, and falls clearly below a saddle. The other starts as far again from the search's
+    One starts beside the point, and falls clearly below a saddle. Another starts as far again from the search's
     start. It comes back to a minimum, but stays out on a floor that is level ahead of the point and rises behind it.
+    The last has softer images, since the rounding of stiff ones can hide a gentle slope along their kinks.
     """
     z, trip, is_found = found.point, found.point - start.point, found.outcome == Outcome.FOUND.value
     budget = jnp.where(is_found, _TRIAL_STEPS + found.num_steps // _TRIAL_SHARE, 0)
 
-    def trial(move: jax.Array) -> jax.Array:
-        first = problem.nearest(z + move)
-        return descend(problem, found.multipliers, first, found.units, budget, jnp.asarray(False)).point
+    def softer(widening: Any) -> Multipliers:
+        return found.multipliers._replace(softness=[soft * widening**2 for soft in found.multipliers.softness])
 
-    beside, beyond = jax.lax.map(trial, jnp.stack([nudge(z, found.values[0], found.units), trip]))
+    def trial(change: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        first, widening = problem.nearest(z + change[0]), change[1]
+        units = problem.with_common_steps(jnp.minimum(widening * found.units, found.own_units))
+        descent = descend(problem, softer(widening), first, units, budget, jnp.asarray(False))
+        return descent.point, descent.gain
+
+    count = 3 if found.violations else 2
+    moves = jnp.stack([nudge(z, found.values[0], found.units), trip, jnp.zeros_like(z)])
+    ends, falls = jax.lax.map(trial, (moves[:count], jnp.array([1, 1, _WIDENING], z.dtype)[:count]))
+    beside, beyond = ends[:2]
     way = beyond - z
     room = jnp.where(way > 0, z - problem.lower, problem.upper - z) / jnp.abs(way)  # f is not read beyond a bound
     back = jnp.min(room, where=way != 0, initial=1)
@@ -231,11 +243,15 @@ def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search)
     levels_off = is_found & is_level & (behind[0] > clear)
     is_astray = jnp.abs(z).max() > _ASTRAY * (1 + jnp.abs(start.point).max())
     keeps_falling = (found.outcome == Outcome.OUT_OF_STEPS.value) & is_astray & (at_beyond.sum() < -gain / 2)
-    return select(
-        is_found & (at_beside.sum() < -clear),
-        found._replace(point=beside, values=values[1], outcome=jnp.asarray(Outcome.SEARCHING.value, np.int32)),
-        found._replace(outcome=jnp.where(levels_off | keeps_falling, Outcome.RUNS_OFF.value, found.outcome)),
-    )
+    judged = found._replace(outcome=jnp.where(levels_off | keeps_falling, Outcome.RUNS_OFF.value, found.outcome))
+    reopened = found._replace(outcome=jnp.asarray(Outcome.SEARCHING.value, np.int32))
+    if found.violations:
+        # A fall beyond the objective's whole size comes from an f that is concave, and that needs stiff images.
+        was_stiff = is_found & (falls[2] > clear + found.blur) & (falls[2] < jnp.abs(found.values).sum())
+        changes: Any = {"multipliers": softer(_WIDENING), "num_softenings": found.num_softenings + 1}
+        softened = reopened._replace(point=ends[2], has_small_gap=jnp.asarray(False), **changes)
+        judged = select(was_stiff & (found.num_softenings < _MAX_SOFTENINGS), softened, judged)
+    return select(is_found & (at_beside.sum() < -clear), reopened._replace(point=beside, values=values[1]), judged)
 
 
 def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Array, max_steps: jax.Array) -> Search:
@@ -245,10 +261,20 @@ def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Arr
     learnt = Multipliers(list(map(jnp.zeros_like, images)), ones), [jnp.full((), np.inf, z.dtype)] * len(ones), ones
     flags, zero = (jnp.asarray(not images), jnp.asarray(True)), jnp.zeros((), np.int32)
     outcome = jnp.where(jnp.isfinite(values.sum()), zero + Outcome.SEARCHING, zero + Outcome.BAD_START)
-    start = Search(z, values, *learnt, *[jnp.ones_like(z)] * 3, zero + _FIRST_BUDGET, *flags, zero, zero, zero, outcome)  # type: ignore[call-arg, arg-type]
+    units, blur = [jnp.ones_like(z)] * 3, jnp.zeros((), z.dtype)
+    start = Search(z, values, *learnt, *units, blur, zero + _FIRST_BUDGET, *flags, *[zero] * 4, outcome)  # type: ignore[call-arg, arg-type]
 
-    def until_verdict(step: Callable[[Search], Search], first: Search) -> Search:
-        return while_loop(lambda state: state.outcome == Outcome.SEARCHING.value, step, first, (problem, tolerance))
+    def is_open(state: Search) -> jax.Array:
+        return state.outcome == Outcome.SEARCHING.value
 
-    one_round = functools.partial(_one_round, problem, start, tolerance, max_steps)
-    return until_verdict(lambda state: _tried(problem, start, tolerance, until_verdict(one_round, state)), start)
+    def attempt(states: tuple[Search, Search]) -> tuple[Search, Search]:
+        """The second is the last answer. A search with softer images must clearly beat it, or the better one stands."""
+        (first, last), one_round = states, functools.partial(_one_round, problem, start, tolerance, max_steps)
+        found = while_loop(is_open, one_round, first, (problem, tolerance))
+        gain = jnp.where(found.is_feasible, (last.values - found.values).sum(), -np.inf)
+        goes_on = (found.num_softenings == 0) | (gain > found.blur + tolerance * jnp.abs(last.values).sum())
+        is_better = (found.outcome == Outcome.FOUND.value) & (gain > 0)
+        better = select(is_better, found, last._replace(num_steps=found.num_steps))
+        return select(goes_on, _tried(problem, start, tolerance, found), better), found
+
+    return while_loop(lambda states: is_open(states[0]), attempt, (start, start), (problem, tolerance))[0]
