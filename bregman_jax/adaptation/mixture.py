@@ -46,7 +46,8 @@ def init(metric: Metric, point: Any) -> Mixture:
     identity = xp.eye(size, dtype=point.dtype) if size <= _MAX_DENSE_SIZE else None
     root = metric.marginal_scale() if identity is None else xp.asarray(each_row(metric.velocity, identity)).T
     log_weights = np.where(np.arange(MAX_MODES) == 0, 0, -np.inf).astype(point.dtype)
-    return _assembled(*(xp.broadcast_to(each, (MAX_MODES, *each.shape)) for each in (point, root)), log_weights)
+    means, roots = (xp.broadcast_to(each, (MAX_MODES, *each.shape)) for each in (point, root))
+    return _assembled(means, roots, log_weights)
 
 
 def _whitened(mixture: Mixture, mode: Any, rows: Any) -> Any:

@@ -1,5 +1,6 @@
 """A batch of chains on their devices, seen from the host."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import num_bytes
 from bregman_jax.kernels.base import Kernel
+from bregman_jax.kernels.langevin.base import UnadjustedKernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.start import raise_start_problem
 from bregman_jax.running import loop
@@ -64,7 +66,9 @@ class Chains:
         self, kernel: Kernel, start: Start, options: Options, placement: Placement, learning: Learning | None
     ) -> None:
         self.placement, self.next_step, self._statistics = placement, int(start.first_step), options.statistics
-        self._start, self._chunk = _START[placement.platform], _CHUNK[placement.platform]
+        # A Langevin step is small, and mostly noise, which XLA's default options make a third faster.
+        platform = "any" if isinstance(kernel, UnadjustedKernel) else placement.platform
+        self._start, self._chunk = _START[placement.platform], _CHUNK[platform]
         self._words = placement.split(chain_words(options.words, placement.num_chains))
         self._learning = learning and Learning(learning.pace, placement.split(learning.ring, axis=1))
         draw_bytes = num_bytes(start.positions) + placement.num_chains * num_bytes(kernel.blank_info(np.float32))
@@ -114,20 +118,31 @@ class Chains:
         counts, first_steps = self.placement.split(loop.no_statuses(self.placement.num_chains))
         self._carry = self._carry._replace(status_counts=counts, first_steps=first_steps)
 
-    def advance(self, kernel: Kernel, num_blocks: int, block_length: int, **kind: int) -> PyTree:
-        """Run a chunk; `kind` holds the rest of its `Plan`. Return the kept draws, as (chain, draw, ...)."""
+    def advance(
+        self,
+        kernel: Kernel,
+        num_blocks: int,
+        block_length: int,
+        meanwhile: Callable[[], None] | None = None,
+        **kind: int,
+    ) -> Iterator[tuple[slice, PyTree]]:
+        """Run a chunk; `kind` holds the rest of its `Plan`, and `meanwhile` is called while the devices work.
+
+        Returns the kept draws as (chain, draw, ...), in pieces with their chains. They are fetched when read.
+        """
         place, plan = self.placement, Plan(self.next_step, num_blocks, block_length, **kind)
         arguments, sizes = self._chunk_inputs(kernel, plan)
         self._wait_for_loop()
         self._carry, learning, buffers = self._chunk(*arguments, **sizes)
+        if meanwhile is not None:
+            meanwhile()
         self.next_step += num_blocks * block_length
         if learning is not None:
             pace = jax.device_get(learning.pace) if plan.first_iteration >= 0 else self.pace
             self._learning = Learning(pace, learning.ring)
         jax.block_until_ready(self._carry)
-        if plan.first_draw < 0:
-            return None
-        return loop.kept_draws(jax.tree.map(lambda leaf: leaf[:num_blocks], place.gather(buffers, axis=1)))
+        pieces = place.pieces(buffers, axis=1)
+        return ((rows, loop.kept_draws(jax.tree.map(lambda x: x[:num_blocks], part))) for rows, part in pieces)
 
     @property
     def pace(self) -> Any:

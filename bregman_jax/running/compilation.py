@@ -1,5 +1,6 @@
 """Keeping the first call short, and compiled code within what a process can hold."""
 
+import collections
 import contextlib
 import gc
 import math
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from bregman_jax._core.memory import memory_mappings
 from bregman_jax.running.factorisations import without_deadlock
@@ -17,6 +19,8 @@ _CHECK_SECONDS = 1.0  # counting takes milliseconds, which a loop of short calls
 # The older emitters take a third less time to compile. Later versions lack the option.
 _LASTING: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 _BRIEF = _LASTING | {"xla_backend_optimization_level": 0}
+# Lowering again would cost a short run a fifth of its time. If an entry is stale, the call itself compiles.
+_COMPILED: collections.deque[int] = collections.deque(maxlen=64)
 
 
 class _CodeBudget:
@@ -55,6 +59,13 @@ class Programs:
 
 def compile_ahead(jitted: Any, *args: Any, **options: Any) -> Callable[[], None]:
     """Compile for such arguments while Python traces the next program. Returns a function that waits for it."""
+    leaves, structure = jax.tree.flatten(args)
+    signature = hash(
+        (id(jitted), structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options.values())
+    )
+    if signature in _COMPILED:
+        return lambda: None
+    _COMPILED.append(signature)
     lowered = jitted.lower(*args, **options)
 
     def compile_quietly() -> None:

@@ -79,17 +79,19 @@ class Placement:
         self._padded = math.ceil(num_chains / len(chosen)) * len(chosen)
         self._shared: dict[int, tuple[Any, jax.Array]] = {}
 
-    def _put(self, value: Any, spec: PartitionSpec) -> jax.Array:
+    def _put(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         sharding = NamedSharding(self.mesh, spec)
-        if not self.spans_hosts:
-            return jax.device_put(value, sharding)
-        array = np.asarray(value, jax.dtypes.canonicalize_dtype(np.result_type(value)))
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+        def on_all_hosts(value: Any) -> jax.Array:
+            array = np.asarray(value, jax.dtypes.canonicalize_dtype(np.result_type(value)))
+            return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+        return jax.tree.map(on_all_hosts, tree) if self.spans_hosts else jax.device_put(tree, sharding)
 
     def split(self, tree: PyTree, axis: int = 0) -> PyTree:
         """Place arrays whose chains run along this axis."""
         rows, spec = np.minimum(np.arange(self._padded), self.num_chains - 1), PartitionSpec(*[None] * axis, *CHAINS)
-        return jax.tree.map(lambda leaf: self._put(np.take(np.asarray(leaf), rows, axis), spec), tree)
+        return self._put(jax.tree.map(lambda leaf: np.take(np.asarray(leaf), rows, axis), tree), spec)
 
     def share(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device. Those that the last call placed are not sent again."""
@@ -101,6 +103,17 @@ class Placement:
         leaves, structure = jax.tree.flatten(tree)
         self._shared = {id(leaf): self._shared.get(id(leaf)) or (leaf, place(leaf)) for leaf in leaves}
         return jax.tree.unflatten(structure, [self._shared[id(leaf)][1] for leaf in leaves])
+
+    def pieces(self, tree: PyTree, axis: int) -> Iterator[tuple[slice, PyTree]]:
+        """What `gather` gives, in parts that need no copy on a CPU, each with its chains."""
+        leaves, structure = jax.tree.flatten(tree)
+        if self.spans_hosts or not all(leaf.sharding == leaves[0].sharding for leaf in leaves):
+            yield slice(None), self.gather(tree, axis)
+            return
+        for shards in zip(*(leaf.addressable_shards for leaf in leaves), strict=True):
+            first, end, _ = shards[0].index[axis].indices(self.num_chains)
+            real_chains = (slice(None),) * axis + (slice(end - first),)
+            yield slice(first, end), jax.tree.unflatten(structure, [np.asarray(x.data)[real_chains] for x in shards])
 
     def gather(self, tree: PyTree, axis: int = 0) -> PyTree:
         """Bring split arrays to this host, without the padding."""

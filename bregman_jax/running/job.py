@@ -27,6 +27,7 @@ from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
 from bregman_jax.running.compilation import Programs, compile_ahead, make_room_for_code
 from bregman_jax.running.devices import Placement
+from bregman_jax.running.draws import KeptDraws
 from bregman_jax.running.forecast import Forecast, Outlook
 from bregman_jax.running.interrupts import DeferredInterrupt
 from bregman_jax.running.loop import Carry, Learning
@@ -37,6 +38,7 @@ from bregman_jax.targets.layout import unraveled
 from bregman_jax.targets.potential import Potential
 
 _CHUNK_SECONDS = 0.3
+_GROWTH = 16, 256  # from chunk to chunk: under warm-up, whose steps may grow dearer, and for a fixed kernel
 _SMALL_RING = 2**20  # numbers
 _HOST_RING = 2**24  # up to here, all of NumPy's work on the windows takes less time than compiling it
 
@@ -86,7 +88,7 @@ class Job:
         self._chains.restart(self._kernel, start.positions, start.dual_hints, start.previous)
         self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
-        self._kept: PyTree = None
+        self._kept = KeptDraws(placement.num_chains)
         self._num_saved_draws = 0
         self._steps_per_chunk = 1
         self._goal = options.num_draws if options.target_ess is None else min(options.num_draws, stopping.FEWEST_DRAWS)
@@ -146,7 +148,7 @@ class Job:
         options = self._options
         if options.target_ess is not None and self._steps_left() == 0:
             running = None if options.keep_draws else self._chains.carry().moments["position"]
-            draws = self._kept_so_far()["position"] if options.keep_draws else None
+            draws = self._kept.since()["position"] if options.keep_draws else None
             self._verdict, self._goal = stopping.judge(
                 draws, running, self._goal, options.target_ess, options.num_draws
             )
@@ -181,7 +183,8 @@ class Job:
                 bar.update(num_steps, self._steps_left())
                 if placement.is_leader:
                     forecast.update(num_steps, now - began, self._outlook)
-                affordable = min(_CHUNK_SECONDS * num_steps / max(now - began, 1e-9), 16 * self._steps_per_chunk, 2**24)
+                most = min(_GROWTH[self._warming is None] * self._steps_per_chunk, 2**24)
+                affordable = min(_CHUNK_SECONDS * num_steps / max(now - began, 1e-9), most)
                 self._steps_per_chunk, must_stop, is_due = placement.agree(
                     max(1, int(affordable)), interrupt.is_requested, now - last_save >= options.checkpoint_interval
                 )
@@ -209,9 +212,9 @@ class Job:
             return
         num_blocks = min(budget // options.thin, chains.capacity, self._goal - first_draw)
         num_blocks = num_blocks if to_next_draw == options.thin else 1
-        draws = chains.advance(self._kernel, num_blocks, to_next_draw, first_draw=first_draw)
+        draws = chains.advance(self._kernel, num_blocks, to_next_draw, self._kept.copy_waiting, first_draw=first_draw)
         if options.keep_draws:
-            self._keep(first_draw, draws)
+            self._kept.add(draws, self._goal)
 
     def _warmed(self, warming: Warming, budget: int) -> Warming:
         """Run iterations of the present stage, and end the stage if they complete it."""
@@ -241,20 +244,6 @@ class Job:
             if self._kernel.can_reject:
                 self._chains.forget_statuses()
 
-    def _kept_so_far(self) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[:, : self._num_draws], self._kept)
-
-    def _keep(self, first_draw: int, draws: PyTree) -> None:
-        def allocate(leaf: np.ndarray) -> np.ndarray:
-            room = np.empty((len(leaf), self._goal, *leaf.shape[2:]), leaf.dtype)
-            room[:, :first_draw] = leaf[:, :first_draw]
-            return room
-
-        if self._kept is None or jax.tree.leaves(self._kept)[0].shape[1] < self._goal:
-            self._kept = jax.tree.map(allocate, self._kept or draws)
-        for kept, new in zip(jax.tree.leaves(self._kept), jax.tree.leaves(draws), strict=True):
-            kept[:, first_draw : first_draw + new.shape[1]] = new
-
     def _probes(self, positions: PyTree) -> dict[str, np.ndarray]:
         return jax.device_get(
             _PROBE[self._chains.placement.platform](self._kernel, self._options.statistics, positions)
@@ -273,10 +262,9 @@ class Job:
             progress |= warming.settings
         elif has_tuning(self._given):
             arrays |= snapshot.pack_kernel(self._given)
-        new = slice(self._num_saved_draws, self._num_draws)
         new_draws: dict[str, np.ndarray] = {}
-        for name, kept in self._kept.items() if self._kept and new.stop > new.start else ():
-            new_draws |= pack(unraveled(jax.tree.map(lambda leaf: leaf[:, new], kept)), name)
+        for name, kept in (self._kept.since(self._num_saved_draws) or {}).items():
+            new_draws |= pack(unraveled(kept), name)
         try:
             checkpoint.save(progress, arrays, new_draws)
         except Exception as error:  # whatever went wrong on disk, the run in memory is still good
@@ -316,15 +304,14 @@ class Job:
             state = chains.carry().state
         chains.set_carry(Carry(state, *snapshot.unpack_tallies(arrays, *carry[1:])), progress["next_step"])
         self._warmup_from, self._sampling_from = progress["warmup_from"], progress.get("sampling_from")
-        self._num_saved_draws, first_draw = progress["num_draws"], 0
+        self._num_saved_draws = progress["num_draws"]
         for segment in checkpoint.segments():
             draws = unpack(segment, self._position, "position")
             info = unpack(segment, self._kernel.blank_info(dtype_of(positions)), "info")
-            self._keep(first_draw, {"position": self._kernel.packed(draws), "info": info})
-            first_draw += jax.tree.leaves(draws)[0].shape[1]
+            self._kept.add([(slice(None), {"position": self._kernel.packed(draws), "info": info})], self._goal)
 
     def _result(self) -> Result:
-        kept, carry = self._kept_so_far(), self._chains.carry()
+        kept, carry = self._kept.since(), self._chains.carry()
         findings = {} if self._warming is None else about_warmup(self._warming.tuning)
         if self._verdict is not None and self._options.target_ess is not None:
             findings |= self._verdict.findings(self._options.target_ess)

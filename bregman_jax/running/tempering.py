@@ -186,5 +186,5 @@ def tune_tempering(words: Any, kernel: Kernel, state: Any, start: PyTree) -> tup
         modes.final(mixture), weights, xp.minimum(steps[0], _LENGTH / num_steps).astype(dtype), num_steps, middle
     )
     position, points = kernel.packed(state.position).at(positions[:num_chains]).tree, points[:num_chains]
-    zeros = (np.zeros((num_chains, *tail), np.int32) for tail in ((), (num_rungs,), (2,)))
+    zeros: Any = (np.zeros((num_chains, *tail), np.int32) for tail in ((), (num_rungs,), (2,)))
     return Temper(kernel, ladder), TemperedState(position, points[:, middle], next(zeros), points, *zeros)
