@@ -153,6 +153,13 @@ def test_spatial_priors_count_in_the_evidence_with_their_constant_or_not_at_all(
         bj.estimate_log_evidence(KEY, *bj.interop.from_pymc(built(lambda: pm.ICAR("x", adjacent))))
 
 
+def test_a_flat_prior_within_another_is_improper():
+    def body():
+        pm.Normal("after", pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=3).sum())
+
+    assert bj.interop.from_pymc(built(body)).potential_fn.improper == ("walk",)
+
+
 def test_variables_whose_axes_have_names():
     from pymc import dims
 

@@ -15,7 +15,7 @@ from bregman_jax.interop.description import Description, Survey, Transform, Valu
 from bregman_jax.interop.laws import deviates_of, rough_draw
 from bregman_jax.interop.pymc.expressions import Expressions
 from bregman_jax.interop.pymc.graph import quietly
-from bregman_jax.interop.pymc.variables import Node
+from bregman_jax.interop.pymc.variables import Node, improper_variables
 from bregman_jax.targets.model import Attempt
 
 
@@ -28,6 +28,7 @@ class _PyMC(Description):
             self._transforms = found.transforms(transformed)
             self.missing_constant = found.missing_constant()
         self.constants, self.data = found.named_data, found.numbers()
+        self._improper = improper_variables(model)
         self.dimensions = dict(model.named_vars_to_dims)
         self.coordinates = {name: list(labels) for name, labels in model.coords.items() if labels is not None}
 
@@ -58,7 +59,7 @@ class _PyMC(Description):
         return Attempt(start, score_of(log_probs, start, radius.dtype), None)
 
     def survey(self, attempt: Attempt) -> Survey:
-        survey = Survey(has_derived=bool(self._expressions.deterministics))
+        survey = Survey(has_derived=bool(self._expressions.deterministics), improper=set(self._improper))
 
         def note(position: Values) -> None:
             for name, variable in self.variables(position).items():

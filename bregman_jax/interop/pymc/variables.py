@@ -11,7 +11,7 @@ from bregman_jax._core.inputs import PyTree, is_concrete
 from bregman_jax.interop.description import Variable
 from bregman_jax.interop.laplace import Laplace, as_quantile_form
 from bregman_jax.interop.laws import Family, Law
-from bregman_jax.interop.pymc.graph import Getter
+from bregman_jax.interop.pymc.graph import Getter, nodes_for
 
 
 def _multivariate(mean: Any, covariance: Any) -> tuple[Any, Any]:
@@ -64,6 +64,13 @@ def _operation(rv: Any) -> str:
     op = rv.owner.op
     is_known = type(op).__module__.startswith(("pymc.", "pytensor.")) and "Custom" not in type(op).__name__
     return op.name if is_known and getattr(op, "name", None) in _FAMILIES else ""
+
+
+def improper_variables(model: Any) -> set[str]:
+    """A flat prior may also lie within another, as the start of a time series does."""
+    flat = {name for name, (family, _) in _FAMILIES.items() if family is Family.IMPROPER}
+    within = {rv.name: nodes_for([rv], set(model.basic_RVs) - {rv}) for rv in model.free_RVs}
+    return {name for name, nodes in within.items() if any(_operation(node.outputs[0]) in flat for node in nodes)}
 
 
 def default_transform_of(rv: Any) -> Any:
