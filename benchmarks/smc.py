@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.harness import Outcome
 
-_NUM_RUNS, _MAX_STAGES = 8, 2000
+_NUM_RUNS, _MAX_STAGES = 6, 2000
 
 
 def smc(

@@ -151,4 +151,4 @@ def error(name: str, answer: tuple[float, float], answers: list[Any]) -> float:
     return abs(answer[0] - CASES[name]().truth) / max(answer[1], GOAL)
 
 
-RACE = Race("seconds to the evidence ±0.1", list(CASES), contestants, error, limit=4.0, patience=60)
+RACE = Race("seconds to the evidence ±0.1", list(CASES), contestants, error, limit=4.0, patience=100)

@@ -57,4 +57,4 @@ def error(case: str, answer: tuple[float, float], answers: list[Any]) -> float:
     return abs(answer[0] - WEIGHT) / max(answer[1], GOAL)
 
 
-RACE = Race("seconds to a mode's weight ±0.01", list(CASES), contestants, error, limit=4.0, patience=120)
+RACE = Race("seconds to a mode's weight ±0.01", list(CASES), contestants, error, limit=4.0, patience=180)

@@ -101,6 +101,7 @@ def test_ctrl_c_hands_over_the_finished_draws(monkeypatch):
 
     expected = run().draws
     monkeypatch.setattr(job.Job, "_run_one_chunk", interrupted)
+    monkeypatch.setattr(job, "_GROWTH", (16, 16))  # so that the second chunk is not the last
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:
