@@ -4,6 +4,7 @@ import os
 import shutil
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 # Two devices exercise the sharded path; one BLAS thread keeps parallel workers from fighting.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
@@ -49,36 +50,8 @@ _QUICK = ("kernels/test_biased", "kernels/test_noise", "mirrors/", "prox/", "run
 _QUICK += ("adaptation/test_parts", "hard_inputs/test_conversion", "hard_inputs/test_caches", "test_diagnostics")
 
 
-# The dearest of the tests that have a near relative among the others. The workflow runs them too.
-_SLOW = (
-    "test_reflecting_steps_leave_the_target_invariant[both",
-    "test_reflecting_steps_leave_the_target_invariant[plane",
-    "test_compositions_under_vmap",
-    "test_a_constraint_that_the_user_adds",
-    "test_ranks_of_the_true_parameters_are_uniform[polytope",
-    "test_ranks_of_the_true_parameters_are_uniform[Fourier",
-    *(f"test_ranks_of_the_true_parameters_are_uniform[{name}" for name in ("cycle", "gibbs", "target_ess", "temper")),
-    "test_a_sparse_network_is_uniform",
-    "test_balls_and_intersections_against",
-    "test_one_large_step_leaves_the_target_invariant[hmc-FromFunction",
-    "test_code_blocks_run[imaging",
-    "test_code_blocks_run[comparing",
-    "test_warmup_picks_waves_only_where_they_help_and_the_draws_pass_steins_identity[inpainting",
-    "test_notebook_runs",
-    "test_intersections_whose_bounds_and_radius_are_traced",
-    "test_a_large_batch_on_every_core",
-    "test_e_coli_core_agrees_with_hopsy",
-    "test_boxes_with_mirror_hmc",
-    "test_curved_constraints_from_a_start_outside[ball and facets",
-    "test_a_gaussian_whose_centre_lies_far_outside",
-    "test_a_cap_on_total_flux",
-    "test_two_errors_cover_the_truth",
-    "test_thirty_dimensions_under_a_box",
-    "test_labels_switch",
-    "test_tempering_under_vmap",
-    "test_tempering_with_target_ess",
-    *(f"test_random_functions_get_the_gradient_that_jax_gives[{seed}]" for seed in range(5, 12)),
-)
+# How the names of the dearest tests begin. Each feature keeps others in the default run, and the workflow runs all.
+_SLOW = tuple((Path(__file__).parent / "slow.txt").read_text(encoding="utf-8").splitlines())
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -37,13 +37,15 @@ def _deblurred(solve: Callable[[Any], Callable[[], Any]], seed: int) -> Outcome:
     return Outcome(seconds, np.array([misfit + WEIGHT * np.hypot(*slopes).sum()]))
 
 
-def our_picture(problem: Any) -> Callable[[], Any]:
-    return lambda: bj.find_mode(*problem.target(), problem.observed, tolerance=ACCURACY / 2).position
+def our_picture(problem: Any, tolerance: float) -> Callable[[], Any]:
+    return lambda: bj.find_mode(*problem.target(), problem.observed, tolerance=tolerance).position
 
 
-def cvxpy_picture(problem: Any, **options: Any) -> Callable[[], Any]:
+def cvxpy_picture(problem: Any, tolerance: float) -> Callable[[], Any]:
+    """With Clarabel. SCS takes over twice as long."""
     import cvxpy as cp
 
+    options = {"solver": "CLARABEL", "tol_gap_rel": tolerance, "tol_feas": tolerance}
     x, (blur, *differences) = cp.Variable(SIZE**2), _operators()
     misfit = cp.sum_squares(blur @ x - problem.observed.ravel().astype(float)) / (2 * problem.noise_variance)
     variation = cp.sum(cp.norm(cp.vstack([each @ x for each in differences]), axis=0))
@@ -81,14 +83,11 @@ def contestants(case: str) -> dict[str, Contestant]:
     if case != DEBLURRING:
         solvers = {"ours": our_path, "skglm": skglm_path}
         return {label: functools.partial(_path, fn, 1 + (case == PATH_AGAIN)) for label, fn in solvers.items()}
-    settings = {
-        "Clarabel": {"solver": "CLARABEL", "tol_gap_rel": ACCURACY, "tol_feas": ACCURACY},
-        "SCS": {"solver": "SCS", "eps": ACCURACY},
+    return {
+        f"{name}, tolerance {tolerance}": functools.partial(_deblurred, functools.partial(fn, tolerance=tolerance))
+        for name, fn in (("ours", our_picture), ("CVXPY", cvxpy_picture))
+        for tolerance in (10 * ACCURACY, ACCURACY / 2)
     }
-    solvers = {"ours": our_picture} | {
-        f"CVXPY, {n}": functools.partial(cvxpy_picture, **x) for n, x in settings.items()
-    }
-    return {label: functools.partial(_deblurred, fn) for label, fn in solvers.items()}
 
 
 def error(case: str, values: np.ndarray, answers: list[np.ndarray]) -> float:

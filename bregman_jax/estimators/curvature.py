@@ -20,7 +20,8 @@ _ROUNDINGS = 100.0  # that a probe must span
 
 def _signs(size: int, dtype: Any) -> jax.Array:
     signs = np.random.default_rng(0).integers(0, 2, (_NUM_PROBES, size), np.int8)
-    return jnp.asarray(2 * signs - 1).astype(dtype)
+    # XLA would spend seconds on folding whatever is computed from them alone.
+    return jax.lax.optimization_barrier(jnp.asarray(2 * signs - 1)).astype(dtype)
 
 
 def _root_mean_square(rows: jax.Array) -> jax.Array:
