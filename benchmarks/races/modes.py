@@ -1,7 +1,7 @@
 """The weight of one of two modes to a standard error of 0.01, in a new process, against BlackJAX's tempered SMC.
 
-The modes lie twenty standard deviations apart, and one is half as wide as the other. We start in the wide one. SMC
-starts from a Gaussian over both. The error is against the true weight, in standard errors.
+The modes lie twenty standard deviations apart in a random direction, and one is half as wide as the other. We start in
+the narrow one. SMC starts from a Gaussian over both. The error is against the true weight, in standard errors.
 """
 
 import functools
@@ -20,23 +20,28 @@ GOAL, WEIGHT, DISTANCE, NARROW = 0.01, 0.3, 20.0, 0.5
 CASES = {"two modes, d = 2": 2, "two modes, d = 30": 30}
 
 
+def _offset(size: int) -> np.ndarray:
+    direction = np.random.default_rng(0).normal(size=size).astype(np.float32)
+    return DISTANCE * direction / np.linalg.norm(direction)
+
+
 def potential(x: jax.Array) -> jax.Array:
-    far = jnp.sum((x - DISTANCE / x.size**0.5) ** 2) / (2 * NARROW**2) + x.size * np.log(NARROW)
+    far = jnp.sum((x - _offset(x.size)) ** 2) / (2 * NARROW**2) + x.size * np.log(NARROW)
     return -jnp.logaddexp(np.log(WEIGHT) - x @ x / 2, np.log1p(-WEIGHT) - far)
 
 
 def _is_near(x: Any) -> Any:
-    return x.mean(axis=-1) < DISTANCE / 2 / x.shape[-1] ** 0.5
+    return x @ _offset(x.shape[-1]) < DISTANCE**2 / 2
 
 
 def ours(size: int, seed: int) -> Outcome:
     options = {"tempering": True, "target_ess": WEIGHT * (1 - WEIGHT) / GOAL**2}
-    result, seconds = timed(lambda: bj.sample(jax.random.key(seed), potential, None, np.zeros(size), **options))
+    result, seconds = timed(lambda: bj.sample(jax.random.key(seed), potential, None, _offset(size), **options))
     return Outcome(seconds, (_is_near(result.draws).mean(), float(bj.diagnostics.mcse(_is_near(result.draws)))))
 
 
 def tempered(size: int, num_particles: int, num_moves: int, seed: int) -> Outcome:
-    centre, scale = DISTANCE / 2 / size**0.5, DISTANCE / 2
+    centre, scale = _offset(size) / 2, DISTANCE / 2
 
     def log_prior(x: jax.Array) -> jax.Array:
         return -jnp.sum((x - centre) ** 2) / (2 * scale**2)
@@ -54,7 +59,7 @@ def contestants(case: str) -> dict[str, Contestant]:
 
 
 def error(case: str, answer: tuple[float, float], answers: list[Any]) -> float:
-    return abs(answer[0] - WEIGHT) / max(answer[1], GOAL)
+    return abs(answer[0] - WEIGHT) / np.fmax(answer[1], GOAL)
 
 
 RACE = Race("seconds to a mode's weight ±0.01", list(CASES), contestants, error, limit=4.0, patience=180)

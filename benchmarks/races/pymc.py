@@ -21,8 +21,8 @@ TARGET_ESS = 400
 
 
 def lasso(pm: Any, rng: np.random.Generator) -> None:
-    design = rng.normal(size=(100, 200)) + 0.5 * rng.normal(size=(100, 1))
-    response = design[:, :10] @ rng.choice([-1.0, 1.0], 10) + rng.normal(size=100)
+    design = rng.normal(size=(400, 200)) + 0.5 * rng.normal(size=(400, 1))
+    response = design[:, :10] @ rng.choice([-1.0, 1.0], 10) + rng.normal(size=400)
     pm.Normal("y", design @ pm.Laplace("beta", 0, 0.1, shape=200), pm.HalfNormal("sigma", 2), observed=response)
 
 
