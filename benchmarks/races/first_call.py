@@ -1,19 +1,19 @@
 """The first call in a new process, to 1,000 effective samples of an L1 logistic regression.
 
-NUTS has 500 warm-up steps and a chain on each device, and is timed as in the race of models.
+NUTS has 500 warm-up steps and a chain on each device.
 """
 
 import functools
+import math
 import time
 
 import jax
-import numpyro
-from numpyro import distributions as dist
+import numpy as np
+from numpyro.infer import MCMC, NUTS
 
 import bregman_jax as bj
 from benchmarks.harness import Contestant, Outcome, Race
-from benchmarks.measure import against_ours
-from benchmarks.races.models import nuts
+from benchmarks.measure import against_ours, smallest_ess, timed
 from benchmarks.targets import Target, cancer, costly
 
 TARGET_ESS = 1000
@@ -27,12 +27,18 @@ def ours(target: Target, seed: int) -> Outcome:
 
 
 def numpyro_nuts(target: Target, seed: int, is_dense: bool) -> Outcome:
-    def model() -> None:
-        x = numpyro.sample("x", dist.Laplace(0, 1 / target.l1_weight).expand(target.start.shape))
-        numpyro.factor("likelihood", -target.potential(x))
+    """A first run finds the length that it needs, and is not counted."""
 
-    seconds, draws = nuts(model, seed, TARGET_ESS, num_warmup=500, dense_mass=is_dense)
-    return Outcome(seconds, draws["x"])
+    def draws(count: int) -> np.ndarray:
+        options = {"num_warmup": 500, "num_samples": count, "num_chains": jax.device_count(), "progress_bar": False}
+        mcmc = MCMC(NUTS(potential_fn=target.full_potential, dense_mass=is_dense), **options)
+        mcmc.run(jax.random.key(seed), init_params=np.tile(np.float32(target.start), (jax.device_count(), 1)).squeeze())
+        return np.asarray(mcmc.get_samples(group_by_chain=True))
+
+    count = math.ceil(1000 * TARGET_ESS / smallest_ess(draws(1000)))
+    jax.clear_caches()
+    found, seconds = timed(lambda: draws(count))
+    return Outcome(seconds, found)
 
 
 def contestants(case: str) -> dict[str, Contestant]:

@@ -22,17 +22,17 @@ from benchmarks.measure import disagreement, flat, smallest_ess
 
 Draws = dict[str, np.ndarray]
 TARGET_ESS, _REFERENCE_ESS = 400, 2000
-_CHUNK = 100
+_CHUNK, _NUM_WARMUP = 100, 1000
 _PATIENCE = 45.0  # seconds, after which a run of NUTS is judged by the rate that it has shown
 _SMALL = "changepoints", "lynx_and_hare", "item_response"  # a dense mass matrix may pay for these
 
 
-def _nuts_chunks(model: Callable[[], None], seed: int, num_warmup: int = 1000, **options: Any) -> Iterator[Draws]:
+def _nuts_chunks(model: Callable[[], None], seed: int, **options: Any) -> Iterator[Draws]:
     """One program is compiled, for warm-up and draws alike. The first chunk is the end of warm-up."""
     keys = jax.random.split(jax.random.key(seed), jax.device_count())
     first, potential, constrain, _ = initialize_model(keys, model, init_strategy=init_to_median)
     init, step = hmc(potential, algo="NUTS")
-    state = jax.pmap(lambda z, key: init(z, num_warmup, rng_key=key, **options))(first, keys)
+    state = jax.pmap(lambda z, key: init(z, _NUM_WARMUP, rng_key=key, **options))(first, keys)
 
     @jax.pmap
     def advance(state: Any) -> Any:
@@ -41,7 +41,7 @@ def _nuts_chunks(model: Callable[[], None], seed: int, num_warmup: int = 1000, *
 
     for index in range(10_000):
         state, draws = advance(state)
-        if (index + 1) * _CHUNK >= num_warmup:
+        if (index + 1) * _CHUNK >= _NUM_WARMUP:
             yield jax.device_get({name: draws[name] for name in first.z})
 
 
