@@ -37,7 +37,7 @@ def _beta_fraction(a: jax.Array, b: jax.Array, x: jax.Array) -> jax.Array:
     is_low = x * (a + b + 2) < a + 1  # where it converges fast
     a, b, x = jnp.where(is_low, a, b), jnp.where(is_low, b, a), jnp.where(is_low, x, 1 - x)
 
-    def prepend(rest: jax.Array, m: jax.Array) -> tuple[jax.Array, None]:
+    def prepend(rest: jax.Array, m: Any) -> tuple[jax.Array, None]:
         rest = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m) * rest)
         return 1 - (a + m - 1) * (a + b + m - 1) * x / ((a + 2 * m - 2) * (a + 2 * m - 1) * rest), None
 
