@@ -67,11 +67,12 @@ def _thrown(bridge: Bridge, words: Any, positions: PyTree, hints: Any, start: Py
         is_moved = jax.scipy.special.ndtr(choice) < jnp.maximum(
             point.size ** (1 - 2 * share), jax.scipy.special.ndtr(choice.min()) * 1.001
         )
-        # A few stay, a few go to the mirror images in 0 and in the start, and a few shift the overall level.
+        # A few each stay, go to the mirror images in 0 and in the start, shift the overall level, or switch labels.
         kind = row // len(own) % 16
         noise = jnp.where(kind == 3, jnp.sign(noise[0]), noise * is_moved)
         move = _NEAREST * (_FURTHEST / _NEAREST) ** far * spread * noise
         move = jnp.select([kind == 0, kind == 1, kind == 2], [0 * move, -2 * point, 2 * (origin - point)], move)
+        move = jnp.where(kind == 4, point[jnp.argsort(choice)] - point, move)
         tries = point + _RETRIES.astype(own.dtype)[:, None] * jnp.where(jnp.isfinite(move), move, 0)
         is_inside = jnp.isfinite(bridge.energy(jax.vmap(bridge.at)(tries))).at[-1].set(True)
         return tries[is_inside.argmax()]
