@@ -1,7 +1,6 @@
 """The races' tables, and one plot of all our leads."""
 
 import math
-import re
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -26,6 +25,11 @@ def _is_right(race: Race, score: Score) -> bool:
     return math.isfinite(score.median) and not score.error > race.limit
 
 
+def _lead(ours: Score, peer: Score) -> str:
+    """To two digits."""
+    return text(float(f"{peer.median / ours.median:.2g}")) + "×"
+
+
 def _peers(scores: list[Score]) -> list[Score]:
     return [score for score in scores[1:] if not score.label.startswith("ours")]
 
@@ -35,8 +39,7 @@ def table(race: Race, results: Scores) -> str:
     lines = [row([race.title, *samplers, "our lead", "error"], is_header=True)]
     for case, scores in results.items():
         by_sampler = {sampler_of(score.label): score for score in scores}
-        leads = (f"{x.median / scores[0].median:.2g}×" if _is_right(race, x) else "–" for x in _peers(scores))
-        leads = (re.sub(r".*e.*(?=×)", lambda found: f"{float(found[0]):,.0f}", lead) for lead in leads)
+        leads = (_lead(scores[0], peer) if _is_right(race, peer) else "–" for peer in _peers(scores))
         errors = (f"{score.error:.1f}" for score in scores if not math.isnan(score.error))
         cells = (_cell(race, by_sampler.get(each)) for each in samplers)
         lines.append(row([case, *cells, "; ".join(leads), "; ".join(errors)]))
