@@ -26,9 +26,14 @@ def varying_like(tree: PyTree, reference: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), tree)
 
 
+def _batched_once(body: Callable[..., Any], start: PyTree) -> Callable[..., Any]:
+    """`vmap` goes over a loop's body at least twice, and remembers what it made of a call."""
+    return jax.jit(lambda *arguments: varying_like(body(*arguments), start))
+
+
 def fori_loop(count: Any, body: Callable[[Any, Any], Any], start: PyTree) -> PyTree:
     """`jax.lax.fori_loop` from 0; every leaf of the carry varies wherever one of `start` does."""
-    return jax.lax.fori_loop(0, count, lambda *args: varying_like(body(*args), start), varying_like(start, start))
+    return jax.lax.fori_loop(0, count, _batched_once(body, start), varying_like(start, start))
 
 
 def while_loop(
@@ -36,7 +41,7 @@ def while_loop(
 ) -> PyTree:
     """`jax.lax.while_loop`; every leaf of the carry varies wherever one of `start` or of the body's `inputs` does."""
     start = varying_like(start, (start, inputs))
-    return jax.lax.while_loop(is_unfinished, lambda old: varying_like(body(old), start), start)
+    return jax.lax.while_loop(is_unfinished, _batched_once(body, start), start)
 
 
 def cond(flag: Any, if_true: Callable[[], PyTree], otherwise: PyTree) -> PyTree:

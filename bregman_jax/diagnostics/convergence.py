@@ -19,6 +19,7 @@ _BLOCK_NUMBERS = 2**17  # a block stays in the cache
 GOOD_RHAT = 1.01
 _MAX_THREADS = 8
 FEWEST_DRAWS = 4
+_FEWEST_BLOCKS, _QUANTILE_ROWS = 32, 400  # of a rough estimate
 _USUAL_TIME = 4.0  # the autocorrelation time to allow for when there are no draws to measure it on
 
 # Below, arrays have shape (coordinate, chain, draw).
@@ -154,6 +155,29 @@ def ess_tail(draws: PyTree) -> PyTree:
 def mcse(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of the mean."""
     return _for_each_coordinate(lambda series: series.std(axis=(1, 2), ddof=1) / np.sqrt(_ess(_split(series))), draws)
+
+
+def rough_ess(draws: np.ndarray) -> np.ndarray:
+    """For (chain, draw, coordinate): a noisy stand-in for the smaller of the two, which costs a fiftieth as much.
+
+    It compares blocks of draws by their shares in each tail, below the median, and between the quartiles. It is 0 for
+    a coordinate that says nothing in this way.
+    """
+    (num_chains, num_draws, size), per_half = draws.shape, math.ceil(_FEWEST_BLOCKS / (2 * len(draws)))
+    if not (length := num_draws // (2 * per_half)):
+        return np.zeros(size)
+    some = np.sort(draws[:, :: 1 + num_chains * num_draws // _QUANTILE_ROWS].reshape(-1, size), axis=0)
+    limits = some[(np.array([0.05, 0.5, 0.95, 0.25, 0.75]) * len(some)).astype(int)]
+    blocks = [block for chain in draws for block in chain[-2 * per_half * length :].reshape(-1, length, size)]
+    shares = np.array([[(block <= limit).sum(axis=0, dtype=np.int32) for limit in limits] for block in blocks]) / length
+    shares[:, 3] = shares[:, 4] - shares[:, 3]
+    shares, mean = shares[:, :4], shares[:, :4].mean(axis=0)
+    # Many blocks give a steadier estimate, and whole half chains show what drifts slowly.
+    halves = shares.reshape(-1, per_half, 4, size).mean(axis=1)
+    variance = np.maximum(*(each.var(axis=0, ddof=1) / len(each) for each in (shares, halves)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = np.fmin.reduce(mean * (1 - mean) / variance)
+    return np.where(np.isfinite(found) & np.isfinite(draws[:, -1]).all(axis=0), found, 0)
 
 
 def ess_between_chains(rhat: Any, num_chains: int, num_draws: int) -> Any:

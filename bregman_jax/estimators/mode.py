@@ -124,7 +124,7 @@ def _solve(problem: Problem, position: PyTree, tolerance: jax.Array, max_steps: 
     return Mode(problem.position(z), value, outcome == Outcome.FOUND.value, found.num_steps), outcome, culprit
 
 
-_ON_HOST, _TRACED = Programs(_solve), Programs(_solve)["any"]
+_ON_HOST, _TRACED = Programs(_solve), Programs(_solve).plain
 
 
 @jax.custom_jvp

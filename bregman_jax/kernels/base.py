@@ -90,6 +90,10 @@ class Kernel(Module):
     def blank_info(self, dtype: Any) -> Any:
         """An info of zeros."""
 
+    def blank_state(self, position: PyTree) -> Any:
+        """A state of zeros, without its count; None if only `start` can tell its shapes."""
+        return None
+
     def status(self, state: Any, info: Any) -> jax.Array:
         """The `Status` code of the step that gave them."""
         return info.status

@@ -182,6 +182,12 @@ class MetropolisKernel(Kernel):
         }
         return state, first_problem(checks)
 
+    def blank_state(self, position: Raveled) -> MetropolisState:
+        position = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), position)
+        number: Any = np.zeros((), position.vector.dtype)
+        dual: Any = np.zeros(self.target.chart.size, number.dtype)
+        return MetropolisState(position, dual, None, number, position.vector, dual, number, number)
+
     def blank_info(self, dtype: Any) -> MetropolisInfo:
         count, number, flag = np.zeros((), np.int32), np.zeros((), dtype), np.zeros((), bool)
         return MetropolisInfo(count, number, flag, flag, number, number, count, count, count)  # type: ignore[arg-type]

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
-from bregman_jax._core.trees import num_bytes
+from bregman_jax._core.trees import num_bytes, shapes_of_one_chain
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.langevin.base import UnadjustedKernel
 from bregman_jax.kernels.noise import chain_words
@@ -66,24 +66,25 @@ class Chains:
         self, kernel: Kernel, start: Start, options: Options, placement: Placement, learning: Learning | None
     ) -> None:
         self.placement, self.next_step, self._statistics = placement, int(start.first_step), options.statistics
+        self._start = _START[placement.platform]
         # A Langevin step is small, and mostly noise, which XLA's default options make a third faster.
-        platform = "any" if isinstance(kernel, UnadjustedKernel) else placement.platform
-        self._start, self._chunk = _START[placement.platform], _CHUNK[platform]
+        self._chunk = _CHUNK.plain if isinstance(kernel, UnadjustedKernel) else _CHUNK[placement.platform]
         self._words = placement.split(chain_words(options.words, placement.num_chains))
         self._learning = learning and Learning(learning.pace, placement.split(learning.ring, axis=1))
         draw_bytes = num_bytes(start.positions) + placement.num_chains * num_bytes(kernel.blank_info(np.float32))
         self.capacity = int(np.clip(_BUFFER_BYTES // draw_bytes, 1, _MAX_BUFFERED_DRAWS))
         self.capacity = self.capacity if options.keep_draws else loop.NEVER
-        inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
-        wait_for_start = compile_ahead(self._start, *inputs, mesh=placement.mesh)
-        shapes, _, self._has_limits = self._start.eval_shape(*inputs, mesh=placement.mesh)
-        state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape[1:]), leaf.dtype), shapes)
+        blank = kernel.blank_state(shapes_of_one_chain(start.positions))
+        if blank is None:
+            inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
+            blank = shapes_of_one_chain(self._start.eval_shape(*inputs, mesh=placement.mesh)[0])
+        state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape), leaf.dtype), blank)
         self._carry = placement.split(
             loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
         )
+        # The loop takes longest to compile, so the program that starts the chains is made meanwhile.
         arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
         self._wait_for_loop = compile_ahead(self._chunk, *arguments, **sizes)
-        wait_for_start()
 
     def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
         return self.placement.share(kernel), self._words, *self.placement.split((positions, dual_hints))
@@ -101,6 +102,7 @@ class Chains:
         place = self.placement
         found = self._start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh)
         (state, problems), self._has_hints = place.gather(found[:2]), dual_hints is not None
+        self._has_limits = found[2] is not None
         raise_start_problem(problems, state, kernel.model)
         # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
         self._carry = self._carry._replace(
@@ -109,7 +111,7 @@ class Chains:
 
     def limits(self, kernel: Kernel, state: Any) -> Any:
         """`kernel.limits` for each chain, by the program that started them."""
-        if self._has_limits is None:
+        if not self._has_limits:
             return None
         inputs = self._start_inputs(kernel, state.position, state.dual if self._has_hints else None)
         return self.placement.gather(self._start(*inputs, mesh=self.placement.mesh)[2])

@@ -51,10 +51,10 @@ class Programs:
         """A program `is_brief` if it runs so seldom that compiling it matters more than running it."""
         fn = without_deadlock(fn)
         self._on_cpu = jax.jit(fn, compiler_options=_BRIEF if is_brief else _LASTING, **options)
-        self._elsewhere = jax.jit(fn, **options)
+        self.plain = jax.jit(fn, **options)
 
     def __getitem__(self, platform: str) -> Any:
-        return self._on_cpu if platform == "cpu" else self._elsewhere
+        return self._on_cpu if platform == "cpu" else self.plain
 
 
 def compile_ahead(jitted: Any, *args: Any, **options: Any) -> Callable[[], None]:

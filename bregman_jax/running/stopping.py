@@ -12,7 +12,7 @@ import numpy as np
 from bregman_jax._core.inputs import PyTree
 from bregman_jax.diagnostics import concerns, convergence
 from bregman_jax.diagnostics.concerns import Findings
-from bregman_jax.running.moments import ChainMoments, finished, moments_of_draws, of_each_chain
+from bregman_jax.running.moments import ChainMoments, finished, of_each_chain
 from bregman_jax.targets.layout import unraveled
 
 FEWEST_DRAWS = 100
@@ -20,10 +20,15 @@ FEWEST_DRAWS = 100
 SLOWEST_MIXING = 250
 """The default cap allows this many draws for each effective one."""
 FEWEST_STREAMED_CHAINS = 8
-_MARGIN, _MOST_GROWTH = 1.15, 4.0  # on the draws that the present rate calls for; of the draws between two checks
+_MARGIN = 1.1  # on the draws that the present rate calls for
+_MOST_GROWTH = 1.5  # of the draws between two checks; a short run's rate is too unsure to trust further
+_FAR_SHORT = 4.0
 _RHAT_GROWTH = 1.3
 _WORST_RHAT = 1.02  # however many and short the chains
-_NUM_SUSPECTS = 32
+_NUM_SUSPECTS = 16
+# A coordinate needs no close look if its rough ESS is this many times the target, and this much for each half chain,
+# which keeps R-hat good. Chance carries one that falls short so far less than one time in 10,000.
+_AMPLE, _AMPLE_FOR_RHAT = 5, 100
 _ONLY_MODES = 4 * FEWEST_DRAWS  # chains that are still in separate modes by then will stay there
 # A batch of chains costs little more than one while its gradients take fewer operations than this.
 _FREE_FLOPS = 2e6
@@ -57,7 +62,7 @@ class Verdict(NamedTuple):
 
 def _of_columns(draws: np.ndarray, columns: np.ndarray, target: float) -> Verdict:
     """A constant coordinate has nothing to estimate. Other checks notice if it should have moved."""
-    draws = draws if len(columns) == draws.shape[2] else draws[..., columns]
+    draws = draws if len(columns) == draws.shape[2] else np.take(draws, columns, axis=2)
     if draws.shape[1] < convergence.FEWEST_DRAWS or not np.isfinite(draws[:, -1]).all():
         return Verdict(draws.shape[1], np.nan, np.nan, columns[np.isfinite(draws[:, -1]).all(axis=0).argmin()], np.inf)
     ess = np.nan_to_num(np.minimum(convergence.ess_bulk(draws), convergence.ess_tail(draws)), nan=np.inf)
@@ -70,16 +75,24 @@ def _of_columns(draws: np.ndarray, columns: np.ndarray, target: float) -> Verdic
     return Verdict(draws.shape[1], ess[worst], rhat.max(), columns[worst], 1.0)
 
 
+def _ample(target: float, num_chains: int) -> float:
+    return max(_AMPLE * target, _AMPLE_FOR_RHAT * 2 * num_chains)
+
+
 def _of_draws(draws: np.ndarray, target: float) -> Verdict:
-    """All coordinates are looked at closely only once the likeliest to fail have passed."""
-    everything = np.arange(draws.shape[2])
-    if len(everything) > 2 * _NUM_SUSPECTS:
-        length = max(draws.shape[1] // 4, 1)
-        quarters = draws[:, : draws.shape[1] // length * length].reshape(-1, length, draws.shape[2])
-        suspects = np.argsort(-np.nan_to_num(moments_of_draws(quarters).rhat))[:_NUM_SUSPECTS]
-        if (verdict := _of_columns(draws, suspects, target)).shortfall > 1:
-            return verdict
-    return _of_columns(draws, everything, target)
+    """The likeliest to fail are looked at first, and those that are far beyond the target not at all."""
+    if draws.shape[2] <= 2 * _NUM_SUSPECTS:
+        return _of_columns(draws, np.arange(draws.shape[2]), target)
+    rough = convergence.rough_ess(draws)
+    # Coordinates without an estimate are mostly constants, which must not crowd out the suspects.
+    order, is_doubtful = np.argsort(np.where(rough > 0, rough, np.inf)), rough < _ample(target, len(draws))
+    suspects, rest = order[:_NUM_SUSPECTS], order[_NUM_SUSPECTS:]
+    rest = np.sort(rest[is_doubtful[rest]])
+    first = _of_columns(draws, suspects, target)
+    if (first.shortfall > 1 and np.isfinite(draws[:, -1]).all()) or not len(rest):
+        return first
+    second = _of_columns(draws, rest, target)
+    return max(first, second, key=lambda verdict: (verdict.shortfall, -verdict.ess))
 
 
 def _of_means(by_chain: ChainMoments, num_draws: int, target: float) -> Verdict:
@@ -104,7 +117,7 @@ def judge(draws: PyTree, running: PyTree, num_draws: int, target: float, cap: in
         verdict = _of_means(by_chain, num_draws, target)
     else:
         verdict = _of_draws(draws := _rows(draws, 2), target)
-    may_be_split = num_draws >= _ONLY_MODES and verdict.shortfall > _MOST_GROWTH
+    may_be_split = num_draws >= _ONLY_MODES and verdict.shortfall > _FAR_SHORT
     if may_be_split and concerns.about_modes(*(by_chain if draws is None else of_each_chain(draws)))["modes"][0]:
         return verdict, num_draws
     if np.isnan(verdict.ess):  # more draws mend no NaN

@@ -115,7 +115,7 @@ _THROWN, _ROUND = Programs(like_numpy()(_thrown), is_brief=True), Programs(like_
 
 def _call(program: Programs, *arguments: Any) -> Any:
     if is_staging() or not is_concrete(arguments):
-        return program["any"](*arguments)
+        return program.plain(*arguments)
     return jax.device_get(program[jax.default_backend()](*arguments))
 
 

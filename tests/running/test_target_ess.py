@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import signal, stats
 
 import bregman_jax as bj
+from bregman_jax.diagnostics import convergence
 from bregman_jax.running import forecast, job, stopping
 from tests.checks import KEY, P_VALUE, half_square
 
@@ -34,7 +35,7 @@ def test_the_slowest_coordinate_decides():
     draws = np.random.default_rng(0).normal(size=(8, 1000, 2))
     draws[..., 1] = np.repeat(draws[:, ::5, 1], 5, axis=1)
     verdict, goal = stopping.judge(draws, None, 1000, 4000, 10**6)
-    assert verdict.coordinate == 1 and goal > 2000
+    assert verdict.coordinate == 1 and verdict.shortfall > 2 and goal > 1000
 
 
 def test_intervals_cover_with_the_rule_on():
@@ -136,3 +137,39 @@ def test_a_long_run_says_so_once_with_its_cause(options, cause, monkeypatch, cap
     monkeypatch.setattr(forecast, "_LONG_SECONDS", 80)
     (line,) = run().splitlines()
     assert re.search("will take about [12] minutes", line) and cause in line
+
+
+def _slow(rng, shape, correlation):
+    noise = rng.normal(size=shape) * np.sqrt(1 - correlation**2)
+    return signal.lfilter(
+        [1], [1, -correlation], noise, zi=correlation * rng.normal(size=(shape[0], 1, shape[2])), axis=1
+    )[0]
+
+
+@pytest.mark.parametrize("num_chains", [1, 4, 16])
+@pytest.mark.parametrize("trouble", ["location", "scale", "offset", "tail"])
+def test_the_quick_look_clears_no_coordinate_that_falls_short(trouble, num_chains):
+    rng, shape = np.random.default_rng(0), (num_chains, 8000 // num_chains, 150)
+    noise, slow = rng.normal(size=shape), _slow(rng, shape, 0.99)
+    draws = {
+        "location": noise + 0.35 * slow,
+        "scale": noise * np.exp(0.4 * slow),
+        "offset": noise + 0.3 * _slow(rng, shape, 0.9995),
+        "tail": np.where(slow > 1.9, 3 + noise**2, noise),
+    }[trouble]
+    is_short = np.minimum(bj.diagnostics.ess_bulk(draws), bj.diagnostics.ess_tail(draws)) < 400
+    is_short |= bj.diagnostics.rhat(draws) > 1.02
+    assert is_short.sum() > 3 and convergence.rough_ess(draws)[is_short].max() < stopping._ample(400, num_chains)
+    assert np.median(convergence.rough_ess(noise)) > stopping._ample(400, num_chains)
+
+
+def test_one_slow_or_broken_coordinate_among_many_decides():
+    rng = np.random.default_rng(0)
+    draws = np.concatenate([np.zeros((8, 1000, 50)), rng.normal(size=(8, 1000, 200))], axis=2)
+    assert stopping.judge(draws, None, 1000, 400, 10**6)[1] == 1000
+    draws[..., 123:124] = _slow(rng, (8, 1000, 1), 0.97)
+    verdict, goal = stopping.judge(draws, None, 1000, 400, 10**6)
+    assert verdict.coordinate == 123 and goal > 1000
+    draws[3, 500:, 77] = np.nan
+    verdict, goal = stopping.judge(draws, None, 1000, 400, 10**6)
+    assert verdict.coordinate == 77 and goal == 1000

@@ -48,6 +48,10 @@ class UnadjustedHMC(MirrorHMC):
         state, problem = super().start(key, position, hint)
         return state._replace(momenta=(jnp.zeros_like(state.dual),) * 2), problem
 
+    def blank_state(self, position: Raveled) -> MetropolisState:
+        state = super().blank_state(position)
+        return state._replace(momenta=(state.dual,) * 2)
+
     def inherit(self, state: MetropolisState, previous: Any) -> MetropolisState:
         # Starting each sweep of a Gibbs sampler at rest would cool the chain.
         momenta = getattr(previous, "momenta", None)
