@@ -181,7 +181,7 @@ def _hmc(potential: Potential, design: Design, tuning: Tuning) -> MirrorHMC:
 
 
 def tuned_kernel(potential: Potential, design: Design, tuning: Tuning, held: dict[str, PyTree]) -> TunedHMC:
-    """It is exact once the last stage has begun. On the host, a wrapper that would do nothing is left out."""
+    """It is exact once the last stage has begun. On the host, a wrapper that has no use is left out."""
     kernel: Any = _hmc(potential, design, tuning)
     num_transitions, arrangement = tuning.pace.robustness.num_transitions, design.arrangement
     has_funnel = design.is_exact and (not is_concrete(tuning) or tuning.funnel.shift.any())
@@ -191,7 +191,8 @@ def tuned_kernel(potential: Potential, design: Design, tuning: Tuning, held: dic
         kernel = Stretch(kernel, tuning.funnel)
     if design.conditionals:
         kernel = Gibbs(kernel, design.conditionals)
-    if has_funnel or (design.is_exact and num_transitions > 1):
+    # A hierarchy often turns out to need several, and compiling again would cost far more than the wrapper does.
+    if has_funnel or (design.is_exact and (arrangement.nesting is not None or num_transitions > 1)):
         kernel = Repeat(kernel, num_transitions)
     leaves, structure = jax.tree.flatten(held)
     held_shapes = structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)

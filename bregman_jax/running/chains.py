@@ -1,5 +1,6 @@
 """A batch of chains on their devices, seen from the host."""
 
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from bregman_jax._core.functions import Function
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.trees import num_bytes, shapes_of_one_chain
+from bregman_jax.adaptation.tuned import TunedHMC
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.langevin.base import UnadjustedKernel
 from bregman_jax.kernels.noise import chain_words
@@ -82,12 +84,32 @@ class Chains:
         self._carry = placement.split(
             loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
         )
-        # The loop takes longest to compile, so the program that starts the chains is made meanwhile.
-        arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
-        self._wait_for_loop = compile_ahead(self._chunk, *arguments, **sizes)
+        self._threads: list[threading.Thread] = []
+        self._compiled_for: Kernel | None = None
+        self._compile(kernel)
+
+    def _compile(self, kernel: Kernel) -> None:
+        """The loop takes longest, so it begins first, and the program that starts the chains is made meanwhile."""
+        if kernel is not self._compiled_for:
+            self._compiled_for, (arguments, sizes) = kernel, self._chunk_inputs(kernel, Plan(0, 0, 0))
+            self.also_compile(self._chunk, *arguments, **sizes)
+
+    def also_compile(self, program: Any, *arguments: Any, **options: Any) -> None:
+        self._threads += filter(None, [compile_ahead(program, *arguments, **options)])
+
+    @property
+    def is_compiling(self) -> bool:
+        """Whether a kernel of a new structure has come since the last wait."""
+        return bool(self._threads)
+
+    def wait_for_code(self) -> None:
+        while self._threads:
+            self._threads.pop().join()
 
     def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
-        return self.placement.share(kernel), self._words, *self.placement.split((positions, dual_hints))
+        # The wrappers that warm-up adds and drops have no part in a start.
+        starter = kernel.core if isinstance(kernel, TunedHMC) else kernel
+        return self.placement.share(starter), self._words, *self.placement.split((positions, dual_hints))
 
     def _chunk_inputs(self, kernel: Kernel, plan: Plan) -> tuple[tuple[Any, ...], dict[str, Any]]:
         place, learning = self.placement, self._learning
@@ -100,6 +122,7 @@ class Chains:
     def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree, previous: Any = None) -> None:
         """Put the chains at new positions, or explain why they cannot go there."""
         place = self.placement
+        self._compile(kernel)
         found = self._start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh)
         (state, problems), self._has_hints = place.gather(found[:2]), dual_hints is not None
         self._has_limits = found[2] is not None
@@ -134,7 +157,6 @@ class Chains:
         """
         place, plan = self.placement, Plan(self.next_step, num_blocks, block_length, **kind)
         arguments, sizes = self._chunk_inputs(kernel, plan)
-        self._wait_for_loop()
         self._carry, learning, buffers = self._chunk(*arguments, **sizes)
         if meanwhile is not None:
             meanwhile()

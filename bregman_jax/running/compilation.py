@@ -49,22 +49,22 @@ class Programs:
 
     def __init__(self, fn: Callable[..., Any], is_brief: bool = False, **options: Any) -> None:
         """A program `is_brief` if it runs so seldom that compiling it matters more than running it."""
-        fn = without_deadlock(fn)
-        self._on_cpu = jax.jit(fn, compiler_options=_BRIEF if is_brief else _LASTING, **options)
-        self.plain = jax.jit(fn, **options)
+        on_cpu = without_deadlock(fn, is_whole=True)
+        self._on_cpu = jax.jit(on_cpu, compiler_options=_BRIEF if is_brief else _LASTING, **options)
+        self.plain = jax.jit(without_deadlock(fn), **options)
 
     def __getitem__(self, platform: str) -> Any:
         return self._on_cpu if platform == "cpu" else self.plain
 
 
-def compile_ahead(jitted: Any, *args: Any, **options: Any) -> Callable[[], None]:
-    """Compile for such arguments while Python traces the next program. Returns a function that waits for it."""
+def compile_ahead(jitted: Any, *args: Any, **options: Any) -> threading.Thread | None:
+    """Compile for such arguments while Python traces the next program. Returns the thread, if there is work for one."""
     leaves, structure = jax.tree.flatten(args)
     signature = hash(
         (id(jitted), structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options.values())
     )
     if signature in _COMPILED:
-        return lambda: None
+        return None
     _COMPILED.append(signature)
     lowered = jitted.lower(*args, **options)
 
@@ -74,4 +74,4 @@ def compile_ahead(jitted: Any, *args: Any, **options: Any) -> Callable[[], None]
 
     thread = threading.Thread(target=compile_quietly)
     thread.start()
-    return thread.join
+    return thread

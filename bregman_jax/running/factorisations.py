@@ -20,19 +20,30 @@ _FACTORISATIONS |= {"svd", "eig", "eigh", "schur", "hessenberg", "tridiagonal", 
 _INLINE_WORK = 4000  # entries times length of the matrices in one call; far less than is ever shared out
 
 
-def _has_factorisations(graph: Graph) -> bool:
-    return any(each.primitive.name in _FACTORISATIONS for inner in graph.nested() for each in inner.operations)
+def _matrices(operation: Operation) -> tuple[list[tuple[int, ...]], int]:
+    """The shapes of one member of its batch, and how many members one call may take."""
+    matrix = operation.inputs[-1 if operation.primitive.name == "tridiagonal_solve" else 0].aval
+    shapes = [slot.aval.shape[matrix.ndim - 2 :] for slot in operation.inputs]
+    length = shapes[0][-1] if operation.primitive.name == "triangular_solve" else max(map(max, shapes))
+    return shapes, max(1, _INLINE_WORK // max(1, max(map(math.prod, shapes)) * length))
+
+
+def _is_large(operation: Operation) -> bool:
+    shapes, count = _matrices(operation)
+    return math.prod(operation.inputs[0].aval.shape[: -len(shapes[0])]) > count
+
+
+def _has_factorisations(graph: Graph, only_large: bool = False) -> bool:
+    found = (each for inner in graph.nested() for each in inner.operations if each.primitive.name in _FACTORISATIONS)
+    return any(_is_large(each) or not only_large for each in found)
 
 
 def _in_pieces(operation: Operation) -> Callable[..., list[Any]]:
     """The factorisation, on arrays with any number of leading axes, those that `vmap` adds included."""
-    matrix = operation.inputs[-1 if operation.primitive.name == "tridiagonal_solve" else 0].aval
-    ranks = [slot.aval.ndim - (matrix.ndim - 2) for slot in operation.inputs]
-    shapes = [slot.aval.shape[-rank:] for slot, rank in zip(operation.inputs, ranks, strict=True)]
-    count = max(1, _INLINE_WORK // max(1, max(map(math.prod, shapes)) * max(map(max, shapes))))
+    shapes, count = _matrices(operation)
 
     def in_turn(*arrays: jax.Array) -> list[Any]:
-        batch = arrays[0].shape[: -ranks[0]]
+        batch = arrays[0].shape[: -len(shapes[0])]
         if math.prod(batch) <= count:
             return list(operation.apply(*arrays))
         rows = [array.reshape(-1, *shape) for array, shape in zip(arrays, shapes, strict=True)]
@@ -72,13 +83,16 @@ def _run(graph: Graph, output: PyTree, arguments: PyTree) -> PyTree:
     return evaluate(graph.operations, output, given(graph, arguments), _replacement)
 
 
-def without_deadlock(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same function of arrays. It is for code that is not differentiated again."""
+def without_deadlock(fn: Callable[..., PyTree], is_whole: bool = False) -> Callable[..., PyTree]:
+    """The same function of arrays. It is for code that is not differentiated again.
+
+    If it `is_whole`, no `vmap` will come around it, so that small batches stay small.
+    """
 
     @functools.wraps(fn)
     def wrapped(*arguments: PyTree, **options: Any) -> PyTree:
         traced = jax.jit(functools.partial(fn, **options))
         graph, output = graph_of(traced, *arguments)
-        return _run(graph, output, arguments) if _has_factorisations(graph) else traced(*arguments)
+        return _run(graph, output, arguments) if _has_factorisations(graph, is_whole) else traced(*arguments)
 
     return wrapped

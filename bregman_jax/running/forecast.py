@@ -53,7 +53,7 @@ class Forecast:
         return f"{cost}, and each is to make {outlook.num_draws:,} draws. {remedy}, or make potential_fn cheaper."
 
     def update(self, num_steps: int, seconds: float, outlook: Callable[[], Outlook]) -> None:
-        """Account for one chunk. The first has waited for the compiler."""
+        """Account for one chunk. The first may have had to compile."""
         self._num_chunks += 1
         if self._has_spoken or self._num_chunks == 1:
             return

@@ -25,7 +25,7 @@ from bregman_jax.kernels.base import Kernel
 from bregman_jax.running import stopping
 from bregman_jax.running.chains import Chains
 from bregman_jax.running.checks import about_warmup
-from bregman_jax.running.compilation import Programs, compile_ahead, make_room_for_code
+from bregman_jax.running.compilation import Programs, make_room_for_code
 from bregman_jax.running.devices import Placement
 from bregman_jax.running.draws import KeptDraws
 from bregman_jax.running.forecast import Forecast, Outlook
@@ -115,12 +115,13 @@ class Job:
         return Learning(idle, ring) if ring.size < _SMALL_RING else None
 
     def _compiled_stage_end(self, warming: Warming, learning: Any) -> Any:
-        """The program that ends a stage and what waits for it; None if NumPy does so on the host."""
+        """The program that ends a stage; None if NumPy does so on the host."""
         chains, size = self._chains, learning.ring.size
         if chains.placement.platform == "cpu" and size <= _HOST_RING and not warming.design.choice.grids:
             return None
         program = (_END_SMALL_STAGE if size < _SMALL_RING else _END_STAGE)[chains.placement.platform]
-        return program, compile_ahead(program, warming.design, warming.tuning, chains.ring(False), chains.carry().state)
+        chains.also_compile(program, warming.design, warming.tuning, chains.ring(False), chains.carry().state)
+        return program
 
     @property
     def _steps_sampled(self) -> int:
@@ -176,12 +177,13 @@ class Job:
         with bar, DeferredInterrupt() as interrupt:
             bar.update(0, self._steps_left())
             while self._steps_left() > 0:
+                self._chains.wait_for_code()
                 began, first_step = time.monotonic(), self._chains.next_step
                 self._run_one_chunk()
                 num_steps, now = self._chains.next_step - first_step, time.monotonic()
                 self._judge_if_due()
                 bar.update(num_steps, self._steps_left())
-                if placement.is_leader:
+                if placement.is_leader and not self._chains.is_compiling:
                     forecast.update(num_steps, now - began, self._outlook)
                 most = min(_GROWTH[self._warming is None] * self._steps_per_chunk, 2**24)
                 affordable = min(_CHUNK_SECONDS * num_steps / max(now - began, 1e-9), most)
@@ -228,8 +230,7 @@ class Job:
         if self._stage_end is None:
             tuning, *restart = warmup.end_stage(*jax.device_get(inputs))
         else:
-            self._stage_end[1]()
-            tuning, *restart = jax.device_get(self._stage_end[0](*inputs))
+            tuning, *restart = jax.device_get(self._stage_end(*inputs))
         if tuning.has_run_off:
             raise ValueError(*sentences(about_warmup(tuning), unraveled(restart[0])))
         self._use(warming := warming._replace(tuning=tuning))
