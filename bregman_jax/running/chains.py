@@ -17,7 +17,7 @@ from bregman_jax.kernels.langevin.base import UnadjustedKernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.start import raise_start_problem
 from bregman_jax.running import loop
-from bregman_jax.running.compilation import Programs, compile_ahead
+from bregman_jax.running.compilation import Programs, compile_ahead, is_new
 from bregman_jax.running.devices import CHAINS, SHARED, Placement, on_mesh
 from bregman_jax.running.loop import Carry, Learning, Plan
 from bregman_jax.running.options import Options, Start
@@ -76,26 +76,30 @@ class Chains:
         draw_bytes = num_bytes(start.positions) + placement.num_chains * num_bytes(kernel.blank_info(np.float32))
         self.capacity = int(np.clip(_BUFFER_BYTES // draw_bytes, 1, _MAX_BUFFERED_DRAWS))
         self.capacity = self.capacity if options.keep_draws else loop.NEVER
-        blank = kernel.blank_state(shapes_of_one_chain(start.positions))
-        if blank is None:
-            inputs = self._start_inputs(kernel, start.positions, start.dual_hints)
-            blank = shapes_of_one_chain(self._start.eval_shape(*inputs, mesh=placement.mesh)[0])
-        state = jax.tree.map(lambda leaf: np.zeros((placement.num_chains, *leaf.shape), leaf.dtype), blank)
-        self._carry = placement.split(
-            loop.first_carry(kernel, state, options.statistics, options.keep_draws, options.quantiles)
-        )
+        self._streaming = options.keep_draws, options.quantiles
+        self._carry: Any = None
         self._threads: list[threading.Thread] = []
-        self._compiled_for: Kernel | None = None
-        self._compile(kernel)
+        self.restart(kernel, start.positions, start.dual_hints, start.previous)
 
-    def _compile(self, kernel: Kernel) -> None:
-        """The loop takes longest, so it begins first, and the program that starts the chains is made meanwhile."""
-        if kernel is not self._compiled_for:
-            self._compiled_for, (arguments, sizes) = kernel, self._chunk_inputs(kernel, Plan(0, 0, 0))
-            self.also_compile(self._chunk, *arguments, **sizes)
+    def _set_state(self, kernel: Kernel, state: Any) -> None:
+        # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
+        if self._carry is None:
+            self._carry = self.placement.split(loop.first_carry(kernel, state, self._statistics, *self._streaming))
+        else:
+            self._carry = self._carry._replace(state=self.placement.split(state))
 
-    def also_compile(self, program: Any, *arguments: Any, **options: Any) -> None:
-        self._threads += filter(None, [compile_ahead(program, *arguments, **options)])
+    def _compile_loop(self, kernel: Kernel, positions: PyTree, inputs: tuple[Any, ...]) -> None:
+        """It takes longest, so it begins first, and the program that starts the chains is made meanwhile."""
+        if self._carry is None:
+            blank, count = kernel.blank_state(shapes_of_one_chain(positions)), self.placement.num_chains
+            blank = blank or shapes_of_one_chain(self._start.eval_shape(*inputs, mesh=self.placement.mesh)[0])
+            self._set_state(kernel, jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), blank))
+        arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
+        self._threads.append(compile_ahead(self._chunk, *arguments, **sizes))
+
+    def also_compile(self, program: Any, *arguments: Any) -> None:
+        if is_new(program, arguments):
+            self._threads.append(compile_ahead(program, *arguments))
 
     @property
     def is_compiling(self) -> bool:
@@ -106,10 +110,9 @@ class Chains:
         while self._threads:
             self._threads.pop().join()
 
-    def _start_inputs(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree) -> tuple[Any, ...]:
-        # The wrappers that warm-up adds and drops have no part in a start.
-        starter = kernel.core if isinstance(kernel, TunedHMC) else kernel
-        return self.placement.share(starter), self._words, *self.placement.split((positions, dual_hints))
+    def _starter(self, kernel: Kernel) -> Kernel:
+        """The wrappers that warm-up adds and drops have no part in a start."""
+        return self.placement.share(kernel.core if isinstance(kernel, TunedHMC) else kernel)
 
     def _chunk_inputs(self, kernel: Kernel, plan: Plan) -> tuple[tuple[Any, ...], dict[str, Any]]:
         place, learning = self.placement, self._learning
@@ -122,21 +125,21 @@ class Chains:
     def restart(self, kernel: Kernel, positions: PyTree, dual_hints: PyTree, previous: Any = None) -> None:
         """Put the chains at new positions, or explain why they cannot go there."""
         place = self.placement
-        self._compile(kernel)
-        found = self._start(*self._start_inputs(kernel, positions, dual_hints), mesh=place.mesh)
-        (state, problems), self._has_hints = place.gather(found[:2]), dual_hints is not None
-        self._has_limits = found[2] is not None
+        inputs = self._starter(kernel), self._words, *place.split((positions, dual_hints))
+        if is_new(self._chunk, (kernel, self._statistics, positions, self._learning), place.mesh, *self._streaming):
+            self._compile_loop(kernel, positions, inputs)
+        found = self._start(*inputs, mesh=place.mesh)
+        state, problems = place.gather(found[:2])
+        self._has_hints, self._has_limits = dual_hints is not None, found[2] is not None
         raise_start_problem(problems, state, kernel.model)
-        # Placed from the host like every other input, so that a chunk sees one sharding and compiles once.
-        self._carry = self._carry._replace(
-            state=place.split(state if previous is None else kernel.inherit(state, previous))
-        )
+        self._set_state(kernel, state if previous is None else kernel.inherit(state, previous))
 
-    def limits(self, kernel: Kernel, state: Any) -> Any:
+    def limits(self, kernel: Kernel) -> Any:
         """`kernel.limits` for each chain, by the program that started them."""
         if not self._has_limits:
             return None
-        inputs = self._start_inputs(kernel, state.position, state.dual if self._has_hints else None)
+        state = self._carry.state
+        inputs = self._starter(kernel), self._words, state.position, state.dual if self._has_hints else None
         return self.placement.gather(self._start(*inputs, mesh=self.placement.mesh)[2])
 
     def forget_statuses(self) -> None:

@@ -57,15 +57,18 @@ class Programs:
         return self._on_cpu if platform == "cpu" else self.plain
 
 
-def compile_ahead(jitted: Any, *args: Any, **options: Any) -> threading.Thread | None:
-    """Compile for such arguments while Python traces the next program. Returns the thread, if there is work for one."""
-    leaves, structure = jax.tree.flatten(args)
-    signature = hash(
-        (id(jitted), structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options.values())
-    )
+def is_new(program: Any, arrays: Any, *options: Any) -> bool:
+    """Whether this is the first call with the program, arrays of these shapes, and these options."""
+    leaves, structure = jax.tree.flatten(arrays)
+    signature = hash((id(program), structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options))
     if signature in _COMPILED:
-        return None
+        return False
     _COMPILED.append(signature)
+    return True
+
+
+def compile_ahead(jitted: Any, *args: Any, **options: Any) -> threading.Thread:
+    """Compile for such arguments, in the thread that is returned, while Python traces the next program."""
     lowered = jitted.lower(*args, **options)
 
     def compile_quietly() -> None:

@@ -85,7 +85,6 @@ class Job:
         learning = self._first_learning(start)
         self._chains = Chains(self._kernel, start, options, placement, learning)
         self._stage_end = None if self._warming is None else self._compiled_stage_end(self._warming, learning)
-        self._chains.restart(self._kernel, start.positions, start.dual_hints, start.previous)
         self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
         self._kept = KeptDraws(placement.num_chains)
@@ -317,7 +316,7 @@ class Job:
         if self._verdict is not None and self._options.target_ess is not None:
             findings |= self._verdict.findings(self._options.target_ess)
         counts = self._chains.next_step, self._num_draws, self._options.thin, self._options.quantiles
-        limits = self._chains.limits(self._kernel, carry.state) if self._num_draws else None
+        limits = self._chains.limits(self._kernel) if self._num_draws else None
         result = assemble_result(self._kernel, carry, limits, *counts, kept, findings)
         return dataclasses.replace(result, kernel=self._options.reader.restored(self._given))
 

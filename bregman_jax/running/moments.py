@@ -10,7 +10,7 @@ import numpy as np
 from bregman_jax._core.inputs import PyTree, array_module, is_concrete
 from bregman_jax._core.trees import dtype_of, shaped_like
 
-_BLOCK_DRAWS = 256
+_BLOCK_DRAWS, _BLOCK_NUMBERS = 256, 2**16
 
 
 class Moments(NamedTuple):
@@ -113,7 +113,7 @@ def finish_moments(moments: PyTree, count: int) -> Moments:
 
 
 def of_each_chain(draws: PyTree) -> ChainMoments:
-    """From arrays of shape (chain, draw, ...). The host takes one chain at a time, to spare memory."""
+    """From arrays of shape (chain, draw, ...). The host takes a few chains at a time, to spare memory."""
 
     def summarize(leaf: Any) -> tuple[Any, Any]:
         count, leaf = leaf.shape[1], leaf if leaf.dtype.kind == "f" else leaf.astype(dtype_of(draws))
@@ -124,9 +124,11 @@ def of_each_chain(draws: PyTree) -> ChainMoments:
             unit = jnp.maximum(jnp.abs(deviations).max(axis=1), 1)
             return origins + deviations.mean(axis=1), (deviations / unit[:, None]).var(axis=1) * unit * unit
         sums = np.zeros((2, len(leaf), *leaf.shape[2:]))
-        for chain, first in itertools.product(range(len(leaf)), range(0, count, _BLOCK_DRAWS)):
-            block = leaf[chain, first : first + _BLOCK_DRAWS] - origins[chain]
-            sums[:, chain] += np.einsum("i...->...", block), np.einsum("i...,i...->...", block, block)
+        together = max(1, _BLOCK_NUMBERS // max(leaf[0, :_BLOCK_DRAWS].size, 1))
+        for chain, first in itertools.product(range(0, len(leaf), together), range(0, count, _BLOCK_DRAWS)):
+            some = slice(chain, chain + together)
+            block = leaf[some, first : first + _BLOCK_DRAWS] - origins[some, None]
+            sums[:, some] += np.einsum("ci...->c...", block), np.einsum("ci...,ci...->c...", block, block)
         if leaf.dtype != np.float64 and np.isinf(sums).any():  # squares beyond the dtype's range
             return summarize(leaf.astype(np.float64))
         offsets, squares = sums / count
