@@ -96,7 +96,9 @@ def batched(case: str, fit: Callable[..., Any], is_vectorised: bool) -> Contesta
     def run(seed: int) -> Outcome:
         draws, seconds = timed(functools.partial(compiled(), *inputs(seed)))
         draws = np.asarray(draws).reshape(-1, *draws.shape[2:])
-        return Outcome(seconds / len(draws) / np.median([smallest_ess(each) for each in draws[::4]]), draws[::4])
+        # A data set on which the chains never moved has no ESS.
+        ess = np.median(np.nan_to_num([smallest_ess(each) for each in draws[::4]]))
+        return Outcome(seconds / len(draws) / ess, draws[::4])
 
     return run
 

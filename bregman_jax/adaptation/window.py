@@ -14,7 +14,7 @@ from bregman_jax.targets.nesting import nested_size
 from bregman_jax.targets.walls import Sphere
 
 _FEWEST_ROWS, _MAX_ROWS = 4, 4096
-_SMALL_RING, _MAX_NUMBERS = 2**14, 2**24
+_TINY_RING, _MAX_NUMBERS = 2**14, 2**24
 _NUM_SCALARS = 4
 _IMAGE_ROWS = 128  # enough for one number a wave and one a pixel
 _FIXED_COST = 1.5  # drawing a momentum and deciding, in leapfrog steps
@@ -77,7 +77,7 @@ def read(ring: Any, size: int, end: Any, count: Any, num_nested: int = 0) -> Win
     A traced run needs that for its fixed shapes. The host does the same unless it would be dear.
     """
     xp, capacity = array_module(ring), np.int32(len(ring))
-    num_rows = np.int32(max(count, _FEWEST_ROWS)) if xp is np and ring.size > _SMALL_RING else capacity
+    num_rows = np.int32(max(count, _FEWEST_ROWS)) if xp is np and ring.size > _TINY_RING else capacity
     rows = xp.take(
         ring, (end - count + xp.arange(num_rows, dtype=np.int32) * count // num_rows) % capacity, 0, mode="clip"
     )

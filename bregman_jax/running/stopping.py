@@ -118,6 +118,7 @@ def judge(draws: PyTree, running: PyTree, num_draws: int, target: float, cap: in
     else:
         verdict = _of_draws(draws := _rows(draws, 2), target)
     may_be_split = num_draws >= _ONLY_MODES and verdict.shortfall > _FAR_SHORT
+    cap = min(cap, _ONLY_MODES) if num_draws < _ONLY_MODES else cap  # the next look is not to skip that test
     if may_be_split and concerns.about_modes(*(by_chain if draws is None else of_each_chain(draws)))["modes"][0]:
         return verdict, num_draws
     if np.isnan(verdict.ess):  # more draws mend no NaN

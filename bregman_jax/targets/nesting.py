@@ -140,6 +140,9 @@ class NestedChart(eqx.Module):
         return self.inner.log_det(x, y) - log_det
 
     def dual_force(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
+        return _passed_up(self, z, gradient)
+
+    def _passed_up(self, z: jax.Array, gradient: jax.Array) -> jax.Array:
         """From the deepest tier up, each passes its force on to its parents' gradients."""
         (y, _, positions), forces = _unfolded(self, z), list[Any]()
         for tier, x in reversed(list(zip(self.nesting.tiers, positions, strict=True))):
@@ -164,7 +167,7 @@ class NestedChart(eqx.Module):
         return self.inner.dual_rounding(x, _unfolded(self, z)[0])
 
 
-_unfolded = jax.jit(NestedChart._unfolded)  # so that it is traced once
+_unfolded, _passed_up = jax.jit(NestedChart._unfolded), jax.jit(NestedChart._passed_up)  # so that each is traced once
 
 
 def unnested(chart: Chart | NestedChart) -> tuple[Chart, Nesting | None, Pooling | None]:

@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import bregman_jax as bj
 from bregman_jax.diagnostics import convergence
-from bregman_jax.running import forecast, job, stopping
+from bregman_jax.running import chains, compilation, forecast, job, stopping
 from tests.checks import KEY, P_VALUE, half_square
 
 SLOW = bj.mirror_hmc(half_square, None, None, 0.4, 1)
@@ -139,11 +139,18 @@ def test_a_long_run_says_so_once_with_its_cause(options, cause, monkeypatch, cap
     assert re.search("will take about [12] minutes", line) and cause in line
 
 
+def test_compiling_again_in_warmup_is_no_sign_of_a_long_run(monkeypatch, capsys):
+    compiled, compile_ahead = [], chains.compile_ahead
+    monkeypatch.setattr(compilation, "_COMPILED", [])
+    monkeypatch.setattr(chains, "compile_ahead", lambda *a, **k: compiled.append(None) or compile_ahead(*a, **k))
+    monkeypatch.setattr(job, "time", type("Clock", (), {"monotonic": lambda: 1000.0 * len(compiled)}))
+    bj.warmup(KEY, lambda x: x[0] ** 2 / 18 + 4.5 * x[0] + half_square(x[1:]) * jnp.exp(-x[0]), None, np.ones(10))
+    assert len(compiled) > 1 and not capsys.readouterr().err
+
+
 def _slow(rng, shape, correlation):
-    noise = rng.normal(size=shape) * np.sqrt(1 - correlation**2)
-    return signal.lfilter(
-        [1], [1, -correlation], noise, zi=correlation * rng.normal(size=(shape[0], 1, shape[2])), axis=1
-    )[0]
+    noise, first = rng.normal(size=shape) * np.sqrt(1 - correlation**2), rng.normal(size=(shape[0], 1, shape[2]))
+    return signal.lfilter([1], [1, -correlation], noise, zi=correlation * first, axis=1)[0]
 
 
 @pytest.mark.parametrize("num_chains", [1, 4, 16])

@@ -12,7 +12,6 @@ from bregman_jax._core.loops import fori_loop
 from bregman_jax.kernels.hamiltonian.flight import Flight, limited
 from bregman_jax.kernels.metropolis import Endpoint, MetropolisState, with_energy
 from bregman_jax.metrics import Metric
-from bregman_jax.targets.layout import Raveled
 from bregman_jax.targets.target import Target
 
 STABLE_ERROR = 50.0
@@ -84,11 +83,6 @@ class Dynamics(NamedTuple):
         return Path(state._replace(position=state.position.at(x), dual=dual), end.momentum, reflections, was_cut_short)
 
 
-@jax.jit  # so that it is traced once
-def _force(target: Target, position: Raveled, dual: jax.Array, potential_grad: jax.Array) -> jax.Array:
-    return target.chart.dual_force(dual, target.smoothed_gradient(position, potential_grad))
-
-
 def _with_more_of_f(target: Target, path: Path, weight: int) -> Path:
     """Add this many times the part of the force that f causes."""
     if not weight:
@@ -108,7 +102,7 @@ class Leapfrog(eqx.Module):
 
     def force(self, target: Target, state: MetropolisState) -> jax.Array:
         """The gradient in y of f + envelope + log det ∇²φ."""
-        return _force(target, state.position, state.dual, state.potential_grad)
+        return target.chart.dual_force(state.dual, target.smoothed_gradient(state.position, state.potential_grad))
 
     def _with_weighted_force(self, target: Target, path: Path, weight: int) -> Path:
         gradient = path.state.potential_grad
