@@ -7,19 +7,23 @@ import numpy as np
 
 from bregman_jax._core.inputs import PyTree
 
+_GROWTH = 4  # of the room, when it runs out; copying is slow, and pages that are never written cost nothing
+
 
 class KeptDraws:
     """Trees whose leaves are (chain, draw, ...)."""
 
-    def __init__(self, num_chains: int) -> None:
-        self._num_chains, self._count, self._room = num_chains, 0, 0
+    def __init__(self, num_chains: int, most: int) -> None:
+        self._num_chains, self._most, self._count, self._room = num_chains, most, 0, 0
         self._arrays: PyTree = None
         self._waiting: Iterable[tuple[slice, PyTree]] = ()
 
     def add(self, pieces: Iterable[tuple[slice, PyTree]], room: int) -> None:
         """The next draws, in pieces with their chains. `room` is the number of draws that is expected in all."""
         self.copy_waiting()
-        self._waiting, self._room = pieces, room
+        self._waiting = pieces
+        if room > self._room:
+            self._room = max(room, min(_GROWTH * self._room, self._most))
 
     def _grown(self, leaf: np.ndarray) -> np.ndarray:
         new = np.empty((self._num_chains, self._room, *leaf.shape[2:]), leaf.dtype)

@@ -87,7 +87,7 @@ class Job:
         self._stage_end = None if self._warming is None else self._compiled_stage_end(self._warming, learning)
         self._warmup_from = self._chains.next_step
         self._sampling_from: int | None = None  # the first step after warm-up, once warm-up is over
-        self._kept = KeptDraws(placement.num_chains)
+        self._kept = KeptDraws(placement.num_chains, options.num_draws)
         self._num_saved_draws = 0
         self._steps_per_chunk = 1
         self._goal = options.num_draws if options.target_ess is None else min(options.num_draws, stopping.FEWEST_DRAWS)

@@ -62,7 +62,7 @@ class Verdict(NamedTuple):
 
 def _of_columns(draws: np.ndarray, columns: np.ndarray, target: float) -> Verdict:
     """A constant coordinate has nothing to estimate. Other checks notice if it should have moved."""
-    draws = draws if len(columns) == draws.shape[2] else np.take(draws, columns, axis=2)
+    draws = draws if len(columns) == draws.shape[2] else draws[..., columns]
     if draws.shape[1] < convergence.FEWEST_DRAWS or not np.isfinite(draws[:, -1]).all():
         return Verdict(draws.shape[1], np.nan, np.nan, columns[np.isfinite(draws[:, -1]).all(axis=0).argmin()], np.inf)
     ess = np.nan_to_num(np.minimum(convergence.ess_bulk(draws), convergence.ess_tail(draws)), nan=np.inf)
