@@ -1,15 +1,17 @@
-"""Race the library against its peers, on whatever devices JAX has. All races take about an hour on two cores."""
+"""Race the library against its peers, on whatever devices JAX has. All races take one to three hours on two cores."""
 
 import argparse
 import json
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 from benchmarks import harness, report
 from benchmarks.races import NAMES
 
 DOCS = Path(__file__).parents[1] / "docs"
+PUBLISHED = Path(__file__).parent / "published.json"
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("races", nargs="*", default=NAMES, help=", ".join(NAMES))
@@ -27,23 +29,34 @@ os.environ[harness.POSTERIORDB] = given.posteriordb or ""
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 warnings.simplefilter("ignore")
 
+
+def read(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def drawn(results: dict[str, Any], picture: Path) -> dict[str, str]:
+    """Draw the plot, and return each race's table."""
+    races = {
+        name: (harness.load(name), {case: [harness.Score(*x) for x in found] for case, found in results[name].items()})
+        for name in NAMES
+        if name in results
+    }
+    report.plot(races, picture)
+    return {name: report.table(*race) for name, race in races.items()}
+
+
 given.output.mkdir(parents=True, exist_ok=True)
-store = given.output / "results.json"
-stored = json.loads(store.read_text(encoding="utf-8")) if store.exists() else {}
+stored = read(store := given.output / "results.json")
 for name in given.races:
     for case in (each for each in harness.load(name).cases if given.cases is None or each in given.cases):
         stored.setdefault(name, {})[case] = harness.run_case(name, case, given.seeds, given.only_ours)
         store.write_text(json.dumps(stored), encoding="utf-8")
 
-races = {
-    name: (harness.load(name), {case: [harness.Score(*x) for x in scores] for case, scores in stored[name].items()})
-    for name in NAMES
-    if name in stored
-}
-tables = {name: report.table(*race) for name, race in races.items()}
+tables = drawn(stored, given.output / "leads.png")
 (given.output / "tables.md").write_text("\n\n".join(tables.values()) + "\n", encoding="utf-8")
 print("", *(tables[name] for name in given.races if name in tables), sep="\n\n")
-report.plot(races, given.output / "leads.png")
 if given.publish:
-    report.publish(tables, DOCS / "benchmarks.md")
-    report.plot(races, DOCS / "figures" / "leads.png")
+    # Races that were not run again keep their place in the plot.
+    published = read(PUBLISHED) | stored
+    PUBLISHED.write_text(json.dumps(published) + "\n", encoding="utf-8")
+    report.publish(drawn(published, DOCS / "figures" / "leads.png"), DOCS / "benchmarks.md")
