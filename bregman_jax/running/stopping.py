@@ -27,7 +27,7 @@ _RHAT_GROWTH = 1.3
 _WORST_RHAT = 1.02  # however many and short the chains
 _NUM_SUSPECTS = 16
 # A coordinate needs no close look if its rough ESS is this many times the target, and this much for each half chain,
-# which keeps R-hat good. Chance carries one that falls short so far less than one time in 10,000.
+# which keeps R-hat good. Chance carries one that falls short that far about one time in 10,000.
 _AMPLE, _AMPLE_FOR_RHAT = 5, 100
 _ONLY_MODES = 4 * FEWEST_DRAWS  # chains that are still in separate modes by then will stay there
 # A batch of chains costs little more than one while its gradients take fewer operations than this.
