@@ -91,9 +91,6 @@ class TunedHMC(Wrapper):
         # Leaving out a wrapper that does nothing changes no noise.
         return self.inner.advance(key if isinstance(self.inner, Repeat) else sub_key(key, 0), state)
 
-    def blank_state(self, position: PyTree) -> Any:
-        return self.core.blank_state(position)
-
     def read(self, reader: Reader, position: PyTree) -> None:
         self.core.target.over(position)  # refuses other shapes before a function meets them
         self.inner.read(reader, position)

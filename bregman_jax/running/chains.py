@@ -89,10 +89,11 @@ class Chains:
         else:
             self._carry = self._carry._replace(state=self.placement.split(state))
 
-    def _compile_loop(self, kernel: Kernel, positions: PyTree, inputs: tuple[Any, ...]) -> None:
+    def _compile_loop(self, kernel: Kernel, inputs: tuple[Any, ...]) -> None:
         """It takes longest, so it begins first, and the program that starts the chains is made meanwhile."""
         if self._carry is None:
-            blank, count = kernel.blank_state(shapes_of_one_chain(positions)), self.placement.num_chains
+            starter, _, positions, _ = inputs
+            blank, count = starter.blank_state(shapes_of_one_chain(positions)), self.placement.num_chains
             blank = blank or shapes_of_one_chain(self._start.eval_shape(*inputs, mesh=self.placement.mesh)[0])
             self._set_state(kernel, jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), blank))
         arguments, sizes = self._chunk_inputs(kernel, Plan(0, 0, 0))
@@ -131,7 +132,7 @@ class Chains:
         # A hash does not see static fields, which warm-up may change.
         before, self._structure = self._structure, jax.tree.structure(kernel)
         if is_new(self._chunk, arrays, place.mesh, *self._streaming) or before != self._structure:
-            self._compile_loop(kernel, positions, inputs)
+            self._compile_loop(kernel, inputs)
         found = self._start(*inputs, mesh=place.mesh)
         state, problems = place.gather(found[:2])
         self._has_hints, self._has_limits = dual_hints is not None, found[2] is not None
