@@ -78,7 +78,6 @@ class Chains:
         self.capacity = self.capacity if options.keep_draws else loop.NEVER
         self._streaming = options.keep_draws, options.quantiles
         self._carry: Any = None
-        self._structure: Any = jax.tree.structure(kernel)
         self._threads: list[threading.Thread] = []
         self.restart(kernel, start.positions, start.dual_hints, start.previous)
 
@@ -129,9 +128,7 @@ class Chains:
         place = self.placement
         inputs = self._starter(kernel), self._words, *place.split((positions, dual_hints))
         arrays = kernel, self._statistics, positions, self._learning
-        # A hash does not see static fields, which warm-up may change.
-        before, self._structure = self._structure, jax.tree.structure(kernel)
-        if is_new(self._chunk, arrays, place.mesh, *self._streaming) or before != self._structure:
+        if is_new(self._chunk, arrays, place.mesh, *self._streaming):
             self._compile_loop(kernel, inputs)
         found = self._start(*inputs, mesh=place.mesh)
         state, problems = place.gather(found[:2])

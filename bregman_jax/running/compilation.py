@@ -20,7 +20,7 @@ _CHECK_SECONDS = 1.0  # counting takes milliseconds, which a loop of short calls
 _LASTING: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 _BRIEF = _LASTING | {"xla_backend_optimization_level": 0}
 # Lowering again would cost a short run a fifth of its time. If an entry is stale, the call itself compiles.
-_COMPILED: collections.deque[int] = collections.deque(maxlen=64)
+_COMPILED: collections.deque[tuple[int, Any]] = collections.deque(maxlen=64)
 
 
 class _CodeBudget:
@@ -37,6 +37,7 @@ class _CodeBudget:
         used, limit = memory_mappings()
         if used - self._baseline > share * (limit - self._baseline):
             jax.clear_caches()
+            _COMPILED.clear()
             gc.collect()
             self._baseline = memory_mappings()[0]
 
@@ -60,7 +61,8 @@ class Programs:
 def is_new(program: Any, arrays: Any, *options: Any) -> bool:
     """Whether this is the first call with the program, arrays of these shapes, and these options."""
     leaves, structure = jax.tree.flatten(arrays)
-    signature = hash((id(program), structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options))
+    # The structure itself, since its hash does not see static fields.
+    signature = hash((id(program), *((np.shape(x), getattr(x, "dtype", None)) for x in leaves), *options)), structure
     if signature in _COMPILED:
         return False
     _COMPILED.append(signature)

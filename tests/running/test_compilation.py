@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 
 import bregman_jax as bj
 from bregman_jax._core.memory import memory_bytes, memory_mappings
-from bregman_jax.running import devices
+from bregman_jax.running import chains, devices
 from bregman_jax.running.compilation import Programs
 from tests.checks import KEY, assert_mean, compilations, half_square, run_script
 
@@ -141,3 +141,11 @@ def test_another_platform_gets_no_options_for_a_cpu_and_keeps_the_window_on_its_
 def test_memory_is_that_of_the_accelerators():
     device = SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": 100})
     assert memory_bytes([device, device]) == 200 and memory_bytes(jax.devices("cpu")) == memory_bytes()
+
+
+def test_a_second_model_of_the_same_shapes_is_compiled_ahead_too(monkeypatch):
+    ahead, begun = chains.compile_ahead, []
+    monkeypatch.setattr(chains, "compile_ahead", lambda *given, **sizes: begun.append(1) or ahead(*given, **sizes))
+    for power, count in ((2, 1), (4, 2), (2, 2)):
+        bj.run(KEY, bj.ula(lambda x, power=power: jnp.sum(x**power) / 7, 0.01), np.zeros(13), num_draws=5)
+        assert len(begun) == count
