@@ -111,9 +111,8 @@ def run_case(name: str, case: str, num_seeds: int, only_ours: bool = False) -> l
         for score, (seconds, answer) in zip(scores, outcomes, strict=True):
             score.seconds.append(float(seconds))
             score.errors.append(math.nan if answer is None else float(race.error(case, answer, answers)))
-            print(
-                f"{name}: {case}: {score.label}: seed {seed}: {seconds:.3g} s, error {score.errors[-1]:.2g}", flush=True
-            )
+            shown = 1 / seconds if race.is_rate else seconds
+            print(f"{name}: {case}: {score.label}: seed {seed}: {shown:.3g}, error {score.errors[-1]:.2g}", flush=True)
         samplers = dict.fromkeys(sampler_of(score.label) for score in scores)
         scores = [min((x for x in scores if sampler_of(x.label) == each), key=rank) for each in samplers]
     return scores

@@ -56,14 +56,20 @@ def ours(num_chains: int) -> Callable[..., Any]:
     return fit
 
 
-def nuts(num_chains: int, num_warmup: int, is_dense: bool) -> Callable[..., Any]:
+# Each map to the positive numbers, with the logarithm of its slope. Softplus bends the correlations less.
+TRANSFORMS = {"exp": (jnp.exp, lambda z: z), "softplus": (jax.nn.softplus, jax.nn.log_sigmoid)}
+
+
+def nuts(num_chains: int, num_warmup: int, is_dense: bool, transform: str) -> Callable[..., Any]:
     """One warm-up for each data set, shared by its chains."""
     import blackjax
     from blackjax.adaptation.base import get_filter_adapt_info_fn
 
+    positive, log_slope = TRANSFORMS[transform]
+
     def fit(key: jax.Array, design: jax.Array, response: jax.Array) -> jax.Array:
         def logdensity(z: jax.Array) -> jax.Array:
-            return jnp.sum(z) - loss(design, response, jnp.exp(z))
+            return jnp.sum(log_slope(z)) - loss(design, response, positive(z))
 
         options = {"is_mass_matrix_diagonal": not is_dense, "adaptation_info_fn": get_filter_adapt_info_fn()}
         adaptation = blackjax.window_adaptation(blackjax.nuts, logdensity, **options)
@@ -74,7 +80,7 @@ def nuts(num_chains: int, num_warmup: int, is_dense: bool) -> Callable[..., Any]
 
         def advance(state: Any, key: jax.Array) -> Any:
             state = step(key, state)[0]
-            return state, jnp.exp(state.position)
+            return state, positive(state.position)
 
         keys = jax.random.split(key, (num_chains, NUM_DRAWS // num_chains))
         return jax.vmap(lambda keys: jax.lax.scan(advance, state, keys)[1])(keys)
@@ -105,9 +111,14 @@ def batched(case: str, fit: Callable[..., Any], is_vectorised: bool) -> Contesta
 
 def contestants(case: str) -> dict[str, Contestant]:
     found = {"ours, vmap": batched(case, ours(4), True)}
-    for is_dense, is_vectorised in [(False, False), (True, False), (True, True)]:
-        label = f"BlackJAX NUTS, {'dense' if is_dense else 'diagonal'}, {'vmap' if is_vectorised else 'lax.map'}"
-        found[label] = batched(case, nuts(1, 300, is_dense), is_vectorised)
+    for form, loop, transform in [
+        ("diagonal", "lax.map", "exp"),
+        ("dense", "vmap", "exp"),
+        ("dense", "lax.map", "softplus"),
+        ("dense", "vmap", "softplus"),
+    ]:
+        fit = nuts(1, 300, form == "dense", transform)
+        found[f"BlackJAX NUTS, {form}, {loop}, {transform}"] = batched(case, fit, loop == "vmap")
     return found
 
 
