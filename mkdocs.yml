@@ -2,7 +2,8 @@ site_name: bregman_jax
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, toc.follow]
+  # With the contents in the left column, lines of code fit the page.
+  features: [content.code.copy, navigation.sections, toc.follow, toc.integrate]
 hooks: [docs/tools/front_page.py]
 exclude_docs: tools/
 markdown_extensions:
