@@ -169,7 +169,7 @@ if __name__ == "__main__":
     print_row(["χ² p-value", *QUANTITIES], is_header=True)
     for row, name in zip(figure.subplots(len(MODELS), 5, sharex=True, sharey=True), MODELS, strict=True):
         all_ranks = ranks(name, arguments.replications, arguments.data_sets_per_run)
-        print_row([name, *(f"{value:.2f}" for value in p_values(all_ranks))])
+        print_row([name, *(f"{value:.2g}" for value in p_values(all_ranks))])
         for axes, counts, quantity in zip(row, histograms(all_ranks), QUANTITIES, strict=True):
             axes.axhspan(*stats.binom.interval(0.99, len(all_ranks), 1 / NUM_BINS), color="0.88")
             axes.stairs(counts, np.linspace(0, NUM_CHAINS + 1, NUM_BINS + 1), linewidth=1.5)

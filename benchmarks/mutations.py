@@ -177,7 +177,7 @@ MUTATIONS = [
         "kernels/hamiltonian/facet_table.py",
         "slack, width - slack)",
         "slack, 2 * width - slack)",
-        "tests/kernels/test_reflection.py",
+        "tests/kernels/test_reflection.py -k flight",
     ),
     Mutation(
         "a Fourier metric whose two halves are not transposes",

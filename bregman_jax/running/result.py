@@ -133,7 +133,8 @@ class Result(Module):
             table, texts = member._table()
             tables.append(table._replace(names=[label + name for name in table.names]))
             found += [f"Member {label}{text}" if label else text for text in texts]
-        size = f"{self.state.count.shape[-1]} chains × {self.num_draws} draws"
+        num_chains = self.state.count.shape[-1]
+        size = f"{num_chains} chain{'s' * (num_chains != 1)} × {self.num_draws} draws"
         if np.ndim(self.is_healthy):
             size = f"{np.size(self.is_healthy)} members, {np.sum(np.asarray(self.is_healthy))} healthy, each of {size}"
         heading = _HEADINGS[self.kernel.is_exact].format(type(self.kernel).__name__)
