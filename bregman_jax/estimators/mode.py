@@ -203,5 +203,5 @@ def find_mode(
             return _TRACED(problem, jax.lax.stop_gradient(position), *limits)[0]
         make_room_for_code()
         mode, outcome, culprit = jax.device_get(_ON_HOST[jax.default_backend()](problem, position, *limits))
-    _report(problem, mode, Outcome(outcome), culprit)
+    _report(problem, mode, Outcome(int(outcome)), int(culprit))
     return mode
