@@ -139,6 +139,7 @@ def test_a_long_run_says_so_once_with_its_cause(options, cause, monkeypatch, cap
     assert re.search("will take about [12] minutes", line) and cause in line
 
 
+@pytest.mark.filterwarnings("ignore:The target's scale")  # a funnel's does not settle for a third of the keys
 def test_compiling_again_in_warmup_is_no_sign_of_a_long_run(monkeypatch, capsys):
     compiled, compile_ahead = [], chains.compile_ahead
     monkeypatch.setattr(compilation, "_COMPILED", [])
