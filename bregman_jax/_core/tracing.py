@@ -100,6 +100,8 @@ def trace_now(fn: Callable[..., PyTree], arguments: PyTree, name: str | None) ->
     is_afresh = graph.calls_users_jit or any(each.bodies() and not cheaper_logaddexp(each) for each in graph.operations)
     if _forget_conversions(_host_arrays(graph)) or is_afresh:
         graph, output = _trace(fn, arguments, is_afresh)
+        # Only a fresh trace shows the copies that the user's own `jit` or loop body will reuse in the next one.
+        _forget_conversions(_host_arrays(graph))
     narrow = [] if jax.config.read("jax_enable_x64") else _host_arrays(graph)
     if any(map(_may_be_wrapped, narrow)):
         _refuse_wrapped(fn, arguments, is_afresh, narrow, name)

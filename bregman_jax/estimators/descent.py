@@ -1,6 +1,6 @@
 """Accelerated proximal gradient steps with restarts (O'Donoghue and Candès, 2015), on an augmented Lagrangian.
 
-No decision reads a difference of function values, which float32 would lose long before the gradient.
+No decision reads a small difference of function values, which float32 would lose long before the gradient.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from bregman_jax.estimators.splitting import Problem
 _FEWEST_STEPS = 10
 _NOISE, _FLOOR = 4.0, 0.1  # in roundings of the point: what a gradient may be off by, and what counts as 0
 _INEXACTNESS = 0.01  # the residual at which new multipliers are due, relative to the violation
+_LEAP = 0.01  # a share of f that rounding does not explain
 _GROWTH, _MOST_GROWTH, _LEAST_STIFFNESS = 1.3, 16.0, 1e-6  # of the stiffness, after a step that was too long
 
 
@@ -41,6 +42,8 @@ class Multipliers(NamedTuple):
 
 class _Slope(NamedTuple):
     value: jax.Array
+    own_gradient: jax.Array
+    """Both are of f alone."""
     gradient: jax.Array
     violation: jax.Array
 
@@ -74,11 +77,19 @@ def squared_rounding(z: jax.Array, units: jax.Array, value: jax.Array) -> jax.Ar
 
 def _slope_at(problem: Problem, multipliers: Multipliers, z: jax.Array) -> _Slope:
     (value, gradient), violation = problem.smooth(z), jnp.zeros((), z.dtype)
+    own_gradient = gradient
     if multipliers.slopes:
         images, pull_back, outers = jax.vjp(problem.images, z, has_aux=True)
         slopes = multipliers.updated(images, outers)[0]
         gradient, violation = gradient + pull_back(slopes)[0], violation + sum(multipliers.violations(slopes))
-    return _Slope(value, gradient, violation)
+    return _Slope(value, own_gradient, gradient, violation)
+
+
+def _has_leapt(old: Descent, ahead: jax.Array, value: jax.Array, units: jax.Array) -> jax.Array:
+    """Whether f rose more than the stiffness allows. The gradients hide a leap over a wall onto a plateau."""
+    move = ahead - old.ahead
+    excess = value - old.slope.value - jnp.sum(old.slope.own_gradient * move)
+    return excess > old.stiffness * jnp.sum((move / units) ** 2) + _LEAP * jnp.abs(old.slope.value).clip(1)
 
 
 def objective(problem: Problem, multipliers: Multipliers, z: jax.Array) -> jax.Array:
@@ -114,7 +125,7 @@ def descend(
 
         change = jnp.linalg.norm((slope.gradient - old.slope.gradient) * units) - _NOISE * jnp.sqrt(rounding)
         needed = jnp.where(change > 0, change / jnp.linalg.norm((ahead - old.ahead) / units), 0)
-        is_finite = jnp.isfinite(slope.value + change + gain)
+        is_sound = jnp.isfinite(slope.value + change + gain) & ~_has_leapt(old, ahead, slope.value, units)
         stiffness = jnp.where(
             old.is_probing,
             jnp.maximum(jnp.maximum(old.stiffness / 2, _GROWTH * needed), _LEAST_STIFFNESS),
@@ -125,10 +136,10 @@ def descend(
             point, lead, ahead, slope, stiffness, old.is_probing, run, slump, residual, old.gain + gain, old.num_steps
         )
         growth = jnp.where(
-            is_finite, jnp.clip(_GROWTH * needed / old.stiffness, _GROWTH, _MOST_GROWTH), _MOST_GROWTH**0.5
+            is_sound, jnp.clip(_GROWTH * needed / old.stiffness, _GROWTH, _MOST_GROWTH), _MOST_GROWTH**0.5
         )
-        refused = old._replace(stiffness=old.stiffness * growth, is_probing=jnp.asarray(False), run=old.run * is_finite)
-        new = select(is_first | (is_finite & (needed <= old.stiffness)), taken, refused)
+        refused = old._replace(stiffness=old.stiffness * growth, is_probing=jnp.asarray(False), run=old.run * is_sound)
+        new = select(is_first | (is_sound & (needed <= old.stiffness)), taken, refused)
         return new._replace(stiffness=jnp.where(is_first, one, new.stiffness), num_steps=old.num_steps + 1)
 
     def goes_on(state: Descent) -> jax.Array:
@@ -141,7 +152,7 @@ def descend(
         )
 
     # The first turn only finds the slope, so that it is compiled once.
-    blank = _Slope(zero, jnp.zeros_like(z), zero)
+    blank = _Slope(zero, jnp.zeros_like(z), jnp.zeros_like(z), zero)
     first = Descent(
         z, jnp.zeros_like(z), z, blank, one, jnp.asarray(True), zero, zero, one * np.inf, zero, jnp.zeros((), np.int32)
     )

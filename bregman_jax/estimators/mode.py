@@ -50,6 +50,7 @@ _SENTENCES = {
         "like a Beta, Gamma or Dirichlet with a shape below 1, has no mode. Either can still be sampled."
     ),
 }
+_ON_AN_EDGE = " Or the minimum lies on the edge of a site's support, which that site's transform can only approach."
 
 
 class Mode(NamedTuple):
@@ -153,7 +154,8 @@ def _report(problem: Problem, mode: Mode, outcome: Outcome, culprit: int) -> Non
         own = problem.outer.structure.unflatten([np.empty(shape, bool) for shape in shapes])
         words = {"name": (*coordinate_names(own), "a site")[culprit], "steps": int(mode.num_iterations)}
         remedy = USE_FLOAT64 if mode.value.dtype == np.float32 else ""
-        warnings.warn(_SENTENCES[outcome].format(**words, remedy=remedy).strip(), RuntimeWarning, stacklevel=3)
+        message = _SENTENCES[outcome].format(**words, remedy=remedy).strip()
+        warnings.warn(message + (_ON_AN_EDGE if problem.supports else ""), RuntimeWarning, stacklevel=3)
 
 
 def find_mode(

@@ -30,6 +30,7 @@ _TRIAL_STEPS, _TRIAL_SHARE = 100, 8  # a trial of the answer takes this many, an
 _CLEAR = 100.0  # tolerances, for a change that neither rounding nor the bend of a valley of minima explains
 _BETWEEN = 0.382  # of the way; the golden section, so that no period of f hits it
 _WIDENING, _MAX_SOFTENINGS = 8.0, 3  # of the units, in a trial with softer images; and how often it may reopen a search
+_SATURATED = 3.0  # a dual coordinate beyond this, whose unit is as large, may lie where its transform is flat
 _ASTRAY = 1e9  # relative to the start; this far out, a slope that has not eased is taken to go on for ever
 
 
@@ -103,20 +104,22 @@ class _Miss(NamedTuple):
 
 
 def _miss(outer: Any, image: jax.Array, point: jax.Array, slope: jax.Array, softness: Any, rounding: Any) -> _Miss:
-    miss, excess = image - point, outer.value(image) - outer.value(point)
+    miss, value = image - point, outer.value(point)
+    excess = outer.value(image) - value
     is_constraint = ~jnp.isfinite(excess)
     gap = jnp.where(is_constraint, jnp.sum(jnp.abs(slope * miss)), excess - jnp.sum(slope * miss))
-    is_feasible = ~is_constraint | jnp.all(jnp.abs(miss) <= _ROUNDINGS * rounding)
-    blur = jnp.sum(
-        jnp.maximum(jnp.abs(slope), jnp.asarray(0 if outer.kink_slope() is None else outer.kink_slope())) * rounding
-    )
+    is_feasible = jnp.isfinite(value) & (~is_constraint | jnp.all(jnp.abs(miss) <= _ROUNDINGS * rounding))
+    kink_slope = jnp.asarray(0 if outer.kink_slope() is None else outer.kink_slope(), image.dtype)
+    blur = jnp.sum(jnp.maximum(jnp.abs(slope), kink_slope) * rounding)
     return _Miss(gap, is_feasible, blur, jnp.sum(rounding * rounding / softness))
 
 
 def _in_fresh_units(problem: Problem, old: Search) -> tuple[Search, list[jax.Array]]:
     """Also the size of the terms that make up each entry of the images."""
     z, is_first = old.point, old.num_rounds == 0
-    units = own_units = equilibrated(problem, z, old.values[0], old.own_units)
+    # The probes of a dual coordinate that was once saturated would land in saturation again, wherever it is now.
+    guess = jnp.where(problem.is_own, old.own_units, old.own_units.clip(max=1))
+    units = own_units = equilibrated(problem, z, old.values[0], guess)
     (slopes, softness), first_softness, sizes = old.multipliers, old.first_softness, []
     if slopes:
         images, pull_back, outers = jax.vjp(problem.images, problem.inside(z), has_aux=True)
@@ -211,7 +214,8 @@ def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search)
 
     One starts beside the point, and falls clearly below a saddle. Another starts as far again from the search's
     start. It comes back to a minimum, but stays out on a floor that is level ahead of the point and rises behind it.
-    The last has softer images, since the rounding of stiff ones can hide a gentle slope along their kinks.
+    A third has softer images, since the rounding of stiff ones can hide a gentle slope along their kinks. The last
+    starts further from the edges of a front end's supports, near which their transforms hide every slope.
     """
     z, trip, is_found = found.point, found.point - start.point, found.outcome == Outcome.FOUND.value
     budget = jnp.where(is_found, _TRIAL_STEPS + found.num_steps // _TRIAL_SHARE, 0)
@@ -219,22 +223,26 @@ def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search)
     def softer(widening: Any) -> Multipliers:
         return found.multipliers._replace(softness=[soft * widening**2 for soft in found.multipliers.softness])
 
-    def trial(change: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        first, widening = problem.nearest(z + change[0]), change[1]
-        units = problem.with_common_steps(jnp.minimum(widening * found.units, found.own_units))
-        descent = descend(problem, softer(widening), first, units, budget, jnp.asarray(False))
+    def trial(setting: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        first, units, widening = setting
+        units = problem.with_common_steps(jnp.minimum(widening * units, found.own_units))
+        descent = descend(problem, softer(widening), problem.nearest(first), units, budget, jnp.asarray(False))
         return descent.point, descent.gain
 
-    count = 3 if found.violations else 2
-    moves = jnp.stack([nudge(z, found.values[0], found.units), trip, jnp.zeros_like(z)])
-    ends, falls = jax.lax.map(trial, (moves[:count], jnp.array([1, 1, _WIDENING], z.dtype)[:count]))
-    beside, beyond = ends[:2]
+    settings = [(z + nudge(z, found.values[0], found.units), found.units, 1.0), (z + trip, found.units, 1.0)]
+    if found.violations:
+        settings.append((z, found.units, _WIDENING))
+    if problem.supports:
+        is_flat = ~problem.is_own & (found.own_units > _SATURATED) & (jnp.abs(z) > _SATURATED)
+        settings.append((jnp.where(is_flat, jnp.sign(z), z), jnp.where(is_flat, 1, found.units), 1.0))
+    ends, falls = jax.lax.map(trial, tuple(jnp.array(each, z.dtype) for each in zip(*settings, strict=True)))
+    beside, beyond, within = ends[0], ends[1], ends[-1 if problem.supports else 0]
     way = beyond - z
     room = jnp.where(way > 0, z - problem.lower, problem.upper - z) / jnp.abs(way)  # f is not read beyond a bound
     back = jnp.min(room, where=way != 0, initial=1)
-    points = jnp.stack([z, beside, beyond, z + _BETWEEN * way, z - back * way])
+    points = jnp.stack([z, beside, within, beyond, z + _BETWEEN * way, z - back * way])
     values = jax.vmap(lambda point: objective(problem, found.multipliers, point))(points)
-    _, at_beside, at_beyond, between, behind = values - values[0]
+    _, at_beside, at_within, at_beyond, between, behind = values - values[0]
     gain, allowed = jnp.abs((start.values - found.values).sum()), tolerance * jnp.abs(found.values).sum()
     clear = _CLEAR * (allowed + epsilon(z) ** 2 * gain)  # a perfect fit leaves only rounding in f
 
@@ -251,7 +259,9 @@ def _tried(problem: Problem, start: Search, tolerance: jax.Array, found: Search)
         changes: Any = {"multipliers": softer(_WIDENING), "num_softenings": found.num_softenings + 1}
         softened = reopened._replace(point=ends[2], has_small_gap=jnp.asarray(False), **changes)
         judged = select(was_stiff & (found.num_softenings < _MAX_SOFTENINGS), softened, judged)
-    return select(is_found & (at_beside.sum() < -clear), reopened._replace(point=beside, values=values[1]), judged)
+    best = jnp.where(at_within.sum() < at_beside.sum(), 2, 1)
+    is_beaten = is_found & ((values[best] - values[0]).sum() < -clear)
+    return select(is_beaten, reopened._replace(point=points[best], values=values[best]), judged)
 
 
 def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Array, max_steps: jax.Array) -> Search:
@@ -261,6 +271,7 @@ def search(problem: Problem, z: jax.Array, values: jax.Array, tolerance: jax.Arr
     learnt = Multipliers(list(map(jnp.zeros_like, images)), ones), [jnp.full((), np.inf, z.dtype)] * len(ones), ones
     flags, zero = (jnp.asarray(not images), jnp.asarray(True)), jnp.zeros((), np.int32)
     outcome = jnp.where(jnp.isfinite(values.sum()), zero + Outcome.SEARCHING, zero + Outcome.BAD_START)
+    outcome = jnp.where(jnp.any(problem.lower > problem.upper), zero + Outcome.INFEASIBLE, outcome)
     units, blur = [jnp.ones_like(z)] * 3, jnp.zeros((), z.dtype)
     start = Search(z, values, *learnt, *units, blur, zero + _FIRST_BUDGET, *flags, *[zero] * 4, outcome)  # type: ignore[call-arg, arg-type]
 

@@ -9,6 +9,7 @@ from sklearn import datasets, linear_model
 
 import bregman_jax as bj
 from bregman_jax import penalties as p
+from bregman_jax._core.linalg import in_float64
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(40, 12)) + RNG.normal(size=(40, 1))
@@ -123,6 +124,72 @@ def test_a_model_with_an_unknown_scale_a_simplex_and_a_transform():
     np.testing.assert_allclose([found["scale"], found["slopes"][0]], [scale, 9 - 1 / scale], rtol=1e-3)
     assert not found["slopes"][1:].any()
     np.testing.assert_allclose([*found["shares"], *found["cuts"]], [0, 0.25, 0.75, -1, 2], atol=1e-3)
+
+
+def test_it_does_not_leap_onto_a_plateau_where_a_transform_saturates():
+    data = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.98], [0.98, 1]], 100)
+
+    def model():
+        factor = numpyro.sample("factor", dist.LKJCholesky(2, 1.0))
+        numpyro.sample("y", dist.MultivariateNormal(scale_tril=factor), obs=data)
+
+    grid = np.linspace(0, 0.9999, 100_000)
+    form = np.sum(data**2) - 2 * grid * data.prod(axis=1).sum()
+    best = grid[np.argmin(50 * np.log1p(-(grid**2)) + form / (1 - grid**2) / 2)]
+    potential, penalty, _ = bj.interop.from_numpyro(model)
+
+    def search(start):
+        return bj.find_mode(potential, penalty, {"factor": jnp.array([[1, 0], [start, (1 - start**2) ** 0.5]])})
+
+    modes = jax.vmap(search)(np.linspace(-0.99, 0.99, 50))
+    np.testing.assert_allclose(modes.position["factor"][:, 1, 0], best, atol=2e-4)
+    assert modes.converged.all()
+
+
+def bounded_by_another_site(observed):
+    bound = numpyro.sample("bound", dist.Gamma(5, 1))
+    numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Uniform(0, bound)), 3), obs=observed)
+
+
+def test_a_start_near_the_edge_of_a_support_that_depends_on_another_site():
+    potential, penalty, _ = bj.interop.from_numpyro(bounded_by_another_site, 1.75)
+    bounds, shares = np.reshape(np.meshgrid(np.arange(0.5, 12), [1e-4, 0.01, 0.1, 0.5, 0.9, 0.99, 0.9999]), (2, -1))
+    modes = jax.vmap(lambda start: bj.find_mode(potential, penalty, start))({"bound": bounds, "x": bounds * shares})
+    np.testing.assert_allclose(modes.position["bound"], 3, atol=0.02)  # 3 · log(bound) − bound is largest there
+    np.testing.assert_allclose(modes.position["x"], 1.75, atol=0.02)
+    assert modes.converged.all()
+
+
+def test_it_says_if_the_minimum_may_lie_on_the_edge_of_such_a_support():
+    with pytest.warns(RuntimeWarning, match="edge of a site's support"):
+        mode = bj.find_mode(*bj.interop.from_numpyro(bounded_by_another_site, -5.0))
+    np.testing.assert_allclose([mode.position["bound"], mode.position["x"]], [3, 0], atol=0.02)
+
+
+SETS_THAT_EMPTY = {
+    "box": lambda t: p.Box(t, 1),
+    "two boxes": lambda t: p.Box(t, 3) + p.Box(-1, 1),
+    "polytope": lambda t: p.Polytope(np.ones((1, 2)), 9.0, lower=t, upper=1),
+    "L2 ball": lambda t: p.L2Ball(1 - t),
+    "L1 ball": lambda t: p.L1Ball(1 - t),
+    "box of a function": lambda t: p.Box(t, 1).of(jnp.sum),
+}
+
+
+@pytest.mark.parametrize("name", SETS_THAT_EMPTY)
+def test_an_empty_set_has_not_converged_where_nothing_can_raise(name):
+    def search(t):
+        return bj.find_mode(lambda x: jnp.sum((x - 3) ** 2), SETS_THAT_EMPTY[name](t), np.zeros(2), max_iterations=2000)
+
+    assert jax.vmap(search)(np.array([0.0, 2])).converged.tolist() == [True, False]
+
+
+def test_a_float32_start_keeps_its_type_beside_64_bit_weights():
+    with in_float64():
+        penalty = p.GroupL1(np.float64(1), axis=0)
+        mode = bj.find_mode(lambda x: jnp.sum((x - np.float32([3, 4])) ** 2) / 2, penalty, np.ones(2, np.float32))
+    assert mode.position.dtype == np.float32
+    np.testing.assert_allclose(mode.position, [2.4, 3.2], rtol=1e-3)
 
 
 def test_it_leaves_a_saddle_that_a_symmetric_start_leads_to():

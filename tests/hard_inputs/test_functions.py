@@ -114,6 +114,19 @@ def test_data_edited_in_place_leave_the_users_code_compiled(dtype):
     assert not compiled
 
 
+@pytest.mark.parametrize("place", ["jit", "scan"])
+def test_float64_data_edited_in_place_under_a_remembered_trace(place):
+    y = np.ones(2)
+
+    def body(x, _):
+        return x, half_square(x - y)
+
+    fn = jax.jit(lambda x: half_square(x - y)) if place == "jit" else lambda x: jax.lax.scan(body, x, length=1)[1][0]
+    for centre in (1, 7, 9):
+        y[:] = centre
+        np.testing.assert_allclose(bj.find_mode(fn, None, np.zeros(2)).position, centre, rtol=1e-4)
+
+
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="with this option, that JAX cannot lower shard_map")
 def test_constants_that_jax_leaves_among_the_operands():
     script = """
