@@ -109,8 +109,10 @@ def _miss(outer: Any, image: jax.Array, point: jax.Array, slope: jax.Array, soft
     is_constraint = ~jnp.isfinite(excess)
     gap = jnp.where(is_constraint, jnp.sum(jnp.abs(slope * miss)), excess - jnp.sum(slope * miss))
     is_feasible = jnp.isfinite(value) & (~is_constraint | jnp.all(jnp.abs(miss) <= _ROUNDINGS * rounding))
-    kink_slope = jnp.asarray(0 if outer.kink_slope() is None else outer.kink_slope(), image.dtype)
-    blur = jnp.sum(jnp.maximum(jnp.abs(slope), kink_slope) * rounding)
+    # Only the entries that sit on a kink feel the jump of its slope.
+    at_kinks = outer.value(point + rounding) + outer.value(point - rounding) - 2 * value
+    blur = jnp.maximum(jnp.sum(jnp.abs(slope) * rounding), jnp.where(jnp.isfinite(at_kinks), at_kinks, 0))
+    blur = blur.astype(image.dtype)
     return _Miss(gap, is_feasible, blur, jnp.sum(rounding * rounding / softness))
 
 
@@ -138,7 +140,10 @@ def _in_fresh_units(problem: Problem, old: Search) -> tuple[Search, list[jax.Arr
 def _with_new_multipliers(
     problem: Problem, old: Search, descent: Descent, roundings: list[jax.Array], allowed: jax.Array
 ) -> Search:
-    """An image gets stiffer if its multipliers lag behind the point, and softer if ahead."""
+    """An image gets stiffer if its multipliers lag behind the point, and softer if ahead.
+
+    Once a trial has shown that stiffness hid a slope, it gets no stiffer.
+    """
     images, outers = problem.images(problem.inside(descent.point))
     slopes, points = old.multipliers.updated(images, outers)
     misses = list(map(_miss, outers, images, points, slopes, old.multipliers.softness, roundings))
@@ -150,7 +155,7 @@ def _with_new_multipliers(
     rows = zip(old.multipliers.softness, old.first_softness, violations, old.violations, misses, strict=True)
     for soft, first, new, before, miss in rows:
         is_open = (miss.gap > allowed / len(misses) + miss.blur) | ~miss.is_feasible
-        lags = is_open & (new > _PROGRESS * before) & (miss.noise < _QUIET * new)
+        lags = is_open & (new > _PROGRESS * before) & (miss.noise < _QUIET * new) & (old.num_softenings == 0)
         factor = jnp.where(is_ahead, _HARDENING**0.5, jnp.where(lags, 1 / _HARDENING, 1))
         softness.append(jnp.clip(soft * factor, _HARDEST * first, first / _HARDEST))
     gap, is_feasible, blur, _ = (jnp.stack(each) for each in zip(*misses, strict=True))

@@ -105,9 +105,15 @@ def test_a_support_vector_machine_with_a_stiff_hinge_on_raw_columns():
     features, labels = datasets.load_wine(return_X_y=True)
     rows, x = np.where(labels == 1, 1, -1)[:, None] * np.c_[features, np.ones(len(labels))], cp.Variable(14)
     best = cp.Problem(cp.Minimize(cp.sum_squares(x[:-1]) / 2 + 100 * cp.sum(cp.pos(1 - rows @ x)))).solve(cp.CLARABEL)
-    mode = bj.find_mode(lambda x: x[:-1] @ x[:-1] / 2, p.Hinge(100.0).of(lambda x: 1 - rows @ x), np.zeros(14))
+
+    def search(rows):
+        return bj.find_mode(lambda x: x[:-1] @ x[:-1] / 2, p.Hinge(100.0).of(lambda x: 1 - rows @ x), np.zeros(14))
+
+    mode = search(rows)
     # A hinge this steep turns the float32 rounding of the scores into about 0.03.
     assert mode.converged and abs(mode.value - best) < 0.03
+    # Only the few rows on the margin have a share in that, whatever their order.
+    assert np.median([search(np.random.default_rng(seed).permutation(rows)).value for seed in range(15)]) < best + 0.01
 
 
 def test_a_model_with_an_unknown_scale_a_simplex_and_a_transform():
