@@ -47,6 +47,13 @@ MUTATIONS = [
         "tests/kernels/test_gradient.py -k logistic",
     ),
     Mutation(
+        "logaddexp forgets how vmap lined up its operands",
+        "_core/logaddexp.py",
+        ", *steps",
+        "",
+        "tests/kernels/test_gradient.py -k rows",
+    ),
+    Mutation(
         "swapped proposal density",
         "kernels/mala.py",
         "self._proposal_energy(proposed, backward, step_size)",

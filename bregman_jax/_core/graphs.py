@@ -56,6 +56,11 @@ def is_jaxpr(value: Any) -> bool:
     return hasattr(value, "eqns")
 
 
+def is_reference(value: Any) -> bool:
+    """Whether it is an array that can be changed in place, or the type of one."""
+    return isinstance(value, getattr(jax, "Ref", ())) or type(value).__name__ == "AbstractRef"
+
+
 def source_of(traced: Any) -> str:
     """The name, file and line of the function behind a jaxpr or a derivative rule; empty if unknown."""
     return str(getattr(getattr(getattr(traced, "jaxpr", traced), "debug_info", None), "func_src_info", ""))

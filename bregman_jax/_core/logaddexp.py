@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.graphs import IS_KNOWN_JAX, Operation, graph_of, has_own_derivative, source_of
+from bregman_jax._core.graphs import IS_KNOWN_JAX, Graph, Operation, graph_of, has_own_derivative, source_of
 
 
 @jax.custom_jvp
@@ -22,19 +22,23 @@ def _logistic_slopes(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, 
     return _logaddexp(a, b), jax.nn.sigmoid(gap) * tangents[0] + jax.nn.sigmoid(-gap) * tangents[1]
 
 
-def _sources(operation: Operation) -> tuple[str, str]:
-    return source_of(operation.params.get("call_jaxpr")), source_of(operation.params.get("jvp_jaxpr_fun"))
+def _identity(operation: Operation) -> tuple[Any, ...]:
+    """Where its function and its rule come from, and its steps. `vmap` adds steps that line up the operands' axes."""
+    graphs = (graph for body in operation.bodies() for graph in Graph(body).nested())
+    names = (each.primitive.name for graph in graphs for each in graph.operations)
+    steps = (name for name in names if name != "convert_element_type")
+    return source_of(operation.params.get("call_jaxpr")), source_of(operation.params.get("jvp_jaxpr_fun")), *steps
 
 
 @functools.cache
-def _known_sources() -> set[tuple[str, str]]:
+def _known_identities() -> set[tuple[Any, ...]]:
     operations = graph_of(lambda x: _logaddexp(x, jnp.logaddexp(x, x)), np.float32(0))[0].operations
-    return set(filter(all, map(_sources, operations)))
+    return set(filter(all, map(_identity, operations)))
 
 
 def cheaper_logaddexp(operation: Operation) -> Any:
-    """A replacement, if both the operation's function and its rule are those of a real `logaddexp`."""
-    if not (IS_KNOWN_JAX and has_own_derivative(operation) and _sources(operation) in _known_sources()):
+    """A replacement, if the operation is a real `logaddexp`, entry by entry."""
+    if not (IS_KNOWN_JAX and has_own_derivative(operation) and _identity(operation) in _known_identities()):
         return None
     is_real = all(jnp.issubdtype(slot.aval.dtype, jnp.floating) for slot in operation.inputs)
     return (lambda a, b: [_logaddexp(a, b)]) if is_real else None

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bregman_jax._core.graphs import Slot, checksum, evaluate, graph_of, split_by_need
+from bregman_jax._core.graphs import Graph, Slot, checksum, evaluate, graph_of, is_reference, split_by_need
 from bregman_jax._core.inputs import PyTree, as_position, is_concrete
 from bregman_jax._core.logaddexp import cheaper_logaddexp
 from bregman_jax._core.tracing import has_foreign_rules, trace_now
@@ -24,11 +24,26 @@ def _with_pull_back(source: Callable[..., PyTree], *arguments: PyTree) -> tuple[
     return output, jax.tree.map(lambda slope, x: slope if x.dtype.kind == "f" else x, slopes, position)
 
 
+def _resists_vmap(graph: Graph) -> bool:
+    """JAX differentiates some operations that it cannot batch, such as a callback that does not say how."""
+    moving = (x for each in graph.nested() for x in each.operations if not all(slot.is_fixed for slot in x.inputs))
+    return any(x.params.get("vmap_method", "") is None or x.primitive.name.startswith("ragged_dot") for x in moving)
+
+
+def _run(graph: Graph, wanted: PyTree, *arrays: Any) -> PyTree:
+    """The arrays are its constants, and then its inputs."""
+    values = {}
+    for slot, x in zip([*graph.constants, *graph.inputs], arrays, strict=True):
+        array = jnp.asarray(x, slot.aval.dtype)
+        values[slot] = jax.new_ref(array) if is_reference(slot.aval) else array
+    return evaluate(split_by_need(graph.operations, wanted)[0], wanted, values, cheaper_logaddexp)
+
+
 class Recording:
     """The operations of a function. Two recordings are equal if they would compile to the same code.
 
     A custom derivative is Python code, which may read anything, and may not outlive the trace that met it. Where
-    there is one, JAX's own derivative of the source is recorded too.
+    there is one, JAX's own derivative of the source is recorded too. So it is where `vmap` must become a loop.
     """
 
     def __init__(
@@ -41,34 +56,38 @@ class Recording:
         self.output = outline(jax.tree.map(lambda slot: slot.aval, self._slots))
         is_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(self.output))
         self.is_scalar = getattr(self.output, "shape", None) == ()
-        self.has_derivative = is_differentiated and is_real and has_foreign_rules(self.graph)
+        self._is_looped = _resists_vmap(self.graph)
+        self.has_derivative = is_differentiated and is_real and (has_foreign_rules(self.graph) or self._is_looped)
+        # A derivative in traced data needs the custom rules, which the recorded derivative has used up.
+        is_traced = not is_concrete(list(self.graph.constants.values()))
+        self._with_rules = [(self.graph, self._slots)] if self.has_derivative and is_traced else []
         if self.has_derivative:
             self._traced = functools.partial(_with_pull_back, source)
             self._inputs += (None if self.is_scalar else self.output,)
             self.graph, self._slots = trace_now(self._traced, self._inputs, name)
+            self._is_looped = _resists_vmap(self.graph)
         self.source: Any = source
         if not is_concrete(list(self.graph.constants.values())) and not jax.sharding.get_abstract_mesh().manual_axes:
             self.source = self._traced = None  # a traced value must not outlive its transformation
-        self._key = self.graph.key(), jax.tree.structure((self._inputs, self._slots))
+        self._graphs = [self.graph, *(graph for graph, _ in self._with_rules)]
+        self._key = *(graph.key() for graph in self._graphs), jax.tree.structure((self._inputs, self._slots))
         self._hash = hash(self._key)
 
     def take_constants(self) -> list[Any]:
         """Copies of them. The recording keeps none, since it lives on in JAX's caches."""
-        found, self.graph.constants = self.graph.constants, dict.fromkeys(self.graph.constants)
-        return [x if isinstance(x, jax.Array) else np.array(x) for x in found.values()]
+        found = [x[...] if is_reference(x) else x for graph in self._graphs for x in graph.constants.values()]
+        for graph in self._graphs:
+            graph.constants = dict.fromkeys(graph.constants)
+        return [x if isinstance(x, jax.Array) else np.array(x) for x in found]
 
     def evaluate(self, constants: list[Any], inputs: PyTree, part: int | None = None) -> PyTree:
         """With a derivative, the result is a pair, of which only one `part` may be wanted."""
 
-        def run(graph: Any, slots: PyTree) -> PyTree:
-            wanted, pairs = (
-                slots if part is None else slots[part],
-                zip([*graph.constants, *graph.inputs], arrays, strict=True),
-            )
-            values = {slot: jnp.asarray(x, slot.aval.dtype) for slot, x in pairs}
-            return evaluate(split_by_need(graph.operations, wanted)[0], wanted, values, cheaper_logaddexp)
+        def run(graph: Graph, slots: PyTree) -> PyTree:
+            fn = functools.partial(_run, graph, slots if part is None else slots[part])
+            return (jax.custom_batching.sequential_vmap(lambda *x: fn(*x)) if self._is_looped else fn)(*arrays)
 
-        arrays = [*constants, *jax.tree.leaves(inputs)]
+        arrays = [*constants[: len(self.graph.constants)], *jax.tree.leaves(inputs)]
         try:
             return run(self.graph, self._slots)
         except (TypeError, ValueError):
@@ -78,6 +97,17 @@ class Recording:
             return run(
                 *graph_of(self._traced, *jax.tree.map(lambda x, s: jnp.asarray(x, s.dtype), inputs, self._inputs))
             )
+
+    def value(self, constants: list[Any], arguments: PyTree) -> PyTree:
+        """That of a recording with a derivative."""
+        cotangent = None if self.is_scalar else jax.tree.map(jnp.zeros_like, self.output)
+        return self.evaluate(constants, (*arguments, cotangent), 0)
+
+    def differentiable(self, constants: list[Any], arguments: PyTree) -> PyTree:
+        """The same, for a derivative in more than the position."""
+        for graph, slots in self._with_rules:
+            return _run(graph, slots, *constants[len(self.graph.constants) :], *jax.tree.leaves(arguments))
+        return self.value(constants, arguments)
 
     def __hash__(self) -> int:
         return self._hash
@@ -96,38 +126,48 @@ class Recording:
         return self
 
 
+def _is_moved(tangent: Any) -> bool:
+    return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
+def _filled(tangents: PyTree) -> PyTree:
+    return jax.tree.map(lambda each: each if _is_moved(each) else np.zeros(each.shape, each.dtype), tangents)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _scalar(recording: Recording, constants: list[Any], arguments: PyTree) -> jax.Array:
-    return recording.evaluate(constants, (*arguments, None), 0)
+    return recording.value(constants, arguments)
 
 
 @functools.partial(_scalar.defjvp, symbolic_zeros=True)
 def _scalar_slope(recording: Recording, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    def is_moved(tangent: Any) -> bool:
-        return not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
-    if any(map(is_moved, jax.tree.leaves((tangents[0], tangents[1][:-1])))):  # only the position's was recorded
-        filled = jax.tree.map(lambda t: t if is_moved(t) else np.zeros(t.shape, t.dtype), tangents)
-        return jax.jvp(functools.partial(_scalar.fun, recording), primals, filled)
+    if any(map(_is_moved, jax.tree.leaves((tangents[0], tangents[1][:-1])))):  # only the position's was recorded
+        return jax.jvp(recording.differentiable, primals, _filled(tangents))
     value, gradient = recording.evaluate(primals[0], (*primals[1], None))
     pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1][-1]), strict=True)
     return value, sum(
-        (jnp.sum(slope * tangent) for slope, tangent in pairs if is_moved(tangent)), 0 * value.dtype.type(0)
+        (jnp.sum(slope * tangent) for slope, tangent in pairs if _is_moved(tangent)), 0 * value.dtype.type(0)
     )
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _vector(recording: Recording, constants: list[Any], arguments: PyTree) -> PyTree:
-    return recording.evaluate(constants, (*arguments, jax.tree.map(jnp.zeros_like, recording.output)), 0)
+    return recording.value(constants, arguments)
 
 
-def _vector_pull_back(recording: Recording, inputs: PyTree, cotangent: PyTree) -> PyTree:
-    constants, arguments = inputs
+def _in_position(recording: Recording, constants: list[Any], arguments: PyTree, cotangent: PyTree) -> PyTree:
     slopes = recording.evaluate(constants, (*arguments, cotangent), 1)
     return None, (*(None for _ in arguments[:-1]), jax.tree.map(lambda x: x if x.dtype.kind == "f" else None, slopes))
 
 
-_vector.defvjp(lambda recording, *inputs: (_vector.fun(recording, *inputs), inputs), _vector_pull_back)
+def _vector_forward(recording: Recording, *given: PyTree) -> tuple[PyTree, Any]:
+    inputs = jax.tree.map(lambda each: each.value, given)
+    if any(each.perturbed for each in jax.tree.leaves((given[0], given[1][:-1]))):
+        return jax.vjp(recording.differentiable, *inputs)
+    return recording.value(*inputs), jax.tree_util.Partial(functools.partial(_in_position, recording), *inputs)
+
+
+_vector.defvjp(_vector_forward, lambda _, pull_back, cotangent: pull_back(_filled(cotangent)), symbolic_zeros=True)
 
 
 def _as(array: Any, slot: Slot) -> Any:

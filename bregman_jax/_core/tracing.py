@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from bregman_jax._core.conversion import check_integers
-from bregman_jax._core.graphs import IS_KNOWN_JAX, Graph, graph_of, has_own_derivative
+from bregman_jax._core.graphs import IS_KNOWN_JAX, Graph, graph_of, has_own_derivative, is_reference
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.linalg import full_precision, in_float64
 from bregman_jax._core.logaddexp import cheaper_logaddexp
@@ -50,7 +50,7 @@ def _host_arrays(graph: Graph) -> list[Any]:
     graphs = list(graph.nested())
     scalars = (slot.literal for each in graphs for operation in each.operations for slot in operation.inputs)
     found = itertools.chain((x for each in graphs for x in each.constants.values()), scalars)
-    return [x for x in found if x is not None and not isinstance(x, jax.Array)]
+    return [x for x in found if x is not None and not isinstance(x, jax.Array) and not is_reference(x)]
 
 
 def _forget_conversions(arrays: list[Any]) -> bool:

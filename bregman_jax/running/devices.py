@@ -14,6 +14,7 @@ from bregman_jax._core.inputs import PyTree, as_count
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
 _NO_MESH = Mesh(np.empty((), object), ())  # older versions of JAX do not take None
+_CLASHES = "ontext mesh", "incompatible devices", "ordered effects"  # from JAX's errors
 
 
 @contextlib.contextmanager
@@ -23,7 +24,15 @@ def own_settings() -> Iterator[None]:
     no_mesh = jax.set_mesh(_NO_MESH) if has_mesh else contextlib.nullcontext()
     # A bound beyond the dtype's range becomes infinite, as it should. NaN and infinity are reported as statuses.
     with no_mesh, jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False), np.errstate(over="ignore"):
-        yield
+        try:
+            yield
+        except ValueError as error:
+            if any(words in str(error) for words in _CLASHES):
+                error.add_note(
+                    "If your function uses devices itself, as shard_map, a sharding constraint and an ordered callback "
+                    "do, make this call inside jax.jit. The chains are then not split over devices."
+                )
+            raise
 
 
 def off_mesh(tree: PyTree) -> PyTree:

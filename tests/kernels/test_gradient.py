@@ -14,9 +14,10 @@ from scipy import special
 
 import bregman_jax as bj
 from bregman_jax._core.functions import Reader
+from bregman_jax._core.programs import Program
 from bregman_jax.targets.gradient import skipping_value
 from bregman_jax.targets.potential import Potential
-from tests.checks import KEY, SEED
+from tests.checks import KEY, SEED, assert_mean
 
 rng = np.random.default_rng(SEED)
 WIDE, SQUARE = (rng.normal(size=shape).astype(np.float32) for shape in ((3, 4), (4, 4)))
@@ -38,12 +39,25 @@ def tripled_slope(x):
 
 
 tripled_slope.defvjp(lambda x: (x, None), lambda _, slope: (3 * slope,))
+
+
+@jax.custom_vjp
+def on_the_host(x):
+    return jax.pure_callback(np.sin, x, x)
+
+
+on_the_host.defvjp(lambda x: (on_the_host(x), x), lambda x, slope: (slope * jax.pure_callback(np.cos, x, x),))
 shared = jax.jit(lambda x, scale: jnp.sin(scale * x))
 
 FUNCTIONS = {
     "logistic": lambda x: jnp.sum(jnp.logaddexp(0, WIDE @ x)),
     "softplus": lambda x: jnp.sum(jax.nn.softplus(WIDE @ x)) - jnp.sum(jax.nn.log_sigmoid(SQUARE @ x)),
     "mixture": lambda x: jnp.sum(jnp.logaddexp(x[:, None], SQUARE[:, :3] * x[:3])),
+    "entries against rows": lambda x: jnp.sum(jax.vmap(jnp.logaddexp)(x, SQUARE)),
+    "rows against columns": lambda x: jnp.sum(jax.vmap(jnp.logaddexp, (0, 1))(x[:, None] * SQUARE, SQUARE**2)),
+    "each against all": lambda x: jnp.sum(jax.vmap(lambda a: jnp.logaddexp(a, WIDE[:, 0]))(x)),
+    "unbatched callbacks": lambda x: jnp.sum(on_the_host(x) ** 2),
+    "ragged": lambda x: jnp.sum(jax.lax.ragged_dot(WIDE, jnp.stack([x, x**2])[..., None], jnp.array([1, 2]))),
     "complex": lambda x: jnp.sum(jnp.logaddexp(x + 1j, 0.5 * x).real),
     "both sides": lambda x: x @ SQUARE @ jnp.cos(x) + jnp.sum(jnp.einsum("j,ij->i", x, WIDE) ** 2),
     "varying matrix": lambda x: jnp.sum((SQUARE * x[None]) @ x),
@@ -74,10 +88,37 @@ def on_path(potential, *arguments):
 def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     fn, is_end = FUNCTIONS[name], np.array([True, False, True, True, False])
     on_paths = jax.jit(jax.vmap(functools.partial(on_path, traced(fn, POINTS[0])), (0, 0, None)))
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fn)))(POINTS)
+    values, gradients = jax.lax.map(jax.value_and_grad(fn), POINTS)
     found = on_paths(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no references")
+def test_a_reference_is_read_as_it_is_now():
+    centre = jax.new_ref(jnp.ones(4))
+    for value in (1.0, 5.0):
+        centre[...] = jnp.full(4, value)
+        potential = traced(lambda x: jnp.sum((x - centre[...]) ** 2) / 2, POINTS[0])
+        np.testing.assert_allclose(jax.vmap(potential.value_and_grad)(POINTS)[1], POINTS - value, rtol=1e-6)
+
+
+@pytest.mark.parametrize("reduce", [jnp.sum, lambda x: x])
+def test_a_derivative_in_the_data_follows_custom_rules(reduce):
+    def total(wrap, data, x):
+        return jnp.sum(wrap(lambda x: reduce(tripled_slope(x * data[np.int32([1, 0, 3, 2])]) ** 2), x)(x))
+
+    ours, plain = (jax.grad(functools.partial(total, wrap), (0, 1)) for wrap in (Program, lambda fn, _: fn))
+    np.testing.assert_allclose(ours(*jnp.asarray(POINTS[:2])), plain(*jnp.asarray(POINTS[:2])), rtol=1e-5)
+
+
+def test_a_function_with_its_own_devices_is_told_to_use_jit():
+    sharding = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("rows",)), jax.P("rows"))
+    fn = lambda x: jnp.sum(jax.lax.with_sharding_constraint(x - SQUARE, sharding) ** 2) / 2  # noqa: E731
+    draw = lambda: bj.run(KEY, bj.mirror_hmc(fn, None, None, 0.2, 4), POINTS[0], num_chains=16).draws  # noqa: E731
+    with pytest.raises(ValueError, match=r"inside jax\.jit"):
+        draw()
+    assert_mean(jax.jit(draw)()[:, 50:], SQUARE.mean(axis=0))
 
 
 def test_logistic_slopes_hold_at_the_extremes_and_differentiate_again():
