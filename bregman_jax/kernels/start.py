@@ -40,7 +40,7 @@ _EXPLANATIONS = {
     ),
     StartProblem.POTENTIAL: (
         "potential_fn is NaN or infinite there. Look for NaN or infinity in the data, "
-        "or start where the density is positive."
+        "or start where the density is positive. A covariance that is nearly singular may need float64."
     ),
     StartProblem.GRADIENT: (
         "the gradient of potential_fn is NaN or infinite there. Look for NaN in the data, or for a nonsmooth "

@@ -12,9 +12,11 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import SplineWrapper, check_parameters
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import wrap_py
-from scipy import sparse, special, stats
+from pytensor.raise_op import Assert
+from scipy import interpolate, sparse, special, stats
 
 import bregman_jax as bj
 from bregman_jax.interop.pymc.operations import own_version
@@ -23,6 +25,7 @@ from tests.checks import COARSE, KEY, assert_follows, assert_mean
 
 RNG = np.random.default_rng(0)
 Y, X = RNG.normal(1, 1, 20), RNG.normal(size=(20, 3))
+ADJACENT = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])
 COORDS = {"column": list("abc"), "row": range(20)}
 
 
@@ -89,9 +92,30 @@ def constant_masks_widths_and_sparse_matrices():
     pm.Interpolated("drawn", np.array([-1.0, 0, 2]), np.array([1.0, 3, 0]))
 
 
+def logits_and_tails_beyond_float32s_exponentials():
+    pm.Bernoulli("y", logit_p=pm.Normal("b", 1, 0.01) * np.array([-200.0, 1, 200]), observed=[0, 1, 1])
+    pm.Censored("z", pm.Exponential.dist(pm.HalfNormal("rate")), lower=1e-9, upper=None, observed=[1e-9, 1])
+
+
+def rare_settings_of_operations():
+    x, line = pm.Normal("x", [4.0, 5, -6], 0.1), interpolate.InterpolatedUnivariateSpline([0, 1, 2], [1, 2, 4], k=1)
+    last = pt.inc_subtensor(pt.ones((3, 2))[[0, 0, 1], [1, 1, 0]], x, ignore_duplicates=True)
+    first, second = pytensor.ifelse(x[0] < 0, [pt.sqrt(-x[0]), x[1]], [x[1], x[2]])
+    pm.Normal("y", last.sum(axis=1) + SplineWrapper(line)(x) + first * second, observed=Y[:3])
+    pm.CAR("z", np.zeros(3), pytensor.sparse.as_sparse_variable(sparse.csr_matrix(ADJACENT)), 0.5, 2.0)
+
+
+def loops():
+    rate, spread = pm.Normal("rate", [0.5, 0.1], 0.01), pm.HalfNormal("spread")
+    pm.AR("y", rate, spread, init_dist=pm.Normal.dist(), observed=Y)
+    step = lambda index, level, rate: pt.softplus(100 * level * rate[index])  # noqa: E731
+    pm.Potential("z", -pytensor.scan(step, [pt.as_tensor([0, 1])], [spread + 5], [rate], return_updates=False))
+
+
 @pytest.mark.parametrize(
     "body",
     [
+        *(logits_and_tails_beyond_float32s_exponentials, rare_settings_of_operations, loops),
         *(quantile_regression, hierarchy, truncated_and_censored, moving_bounds, multivariate, imputed),
         *(branches_without_a_derivative, constant_masks_widths_and_sparse_matrices),
     ],
@@ -104,6 +128,41 @@ def test_the_density_is_pymcs_own_with_every_constant(body):
     expected = plain.compile_logp(mode="FAST_COMPILE")({name: np.asarray(x, float) for name, x in start.items()})
     np.testing.assert_allclose(-value, expected, rtol=1e-5)
     assert all(np.isfinite(each).all() for each in gradient.values())
+
+
+def in_a_loop(fn, x):
+    return pytensor.scan(lambda total, x: total / 2 + fn(x), [], [0 * x], [x], n_steps=2, return_updates=False)
+
+
+def checked(x):
+    return check_parameters(x, x > 0)
+
+
+LIMITS = {
+    "a check in a loop": lambda x: in_a_loop(checked, x),
+    "a check in a call": lambda x: OpFromGraph([inner := x.type()], [checked(inner)])(x),
+    "an assertion": lambda x: Assert()(x, x > 0),
+    "an index": lambda x: pt.as_tensor(Y)[(10 - 9 * x).astype(int) * 2],
+    "the signs of an asymmetric Laplace law": lambda x: pm.AsymmetricLaplace("y", mu=0, b=x, kappa=x, observed=Y),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_there_is_no_density_where_pymc_has_none(name):
+    with pm.Model() as model:
+        term = LIMITS[name](pm.Normal("x", 1, 0.1, initval=1.0))
+        if not model.observed_RVs:
+            pm.Potential("term", term)
+    potential, penalty, _ = bj.interop.from_pymc(model)
+    values = jax.vmap(lambda x: potential(x) + PerLeaf(penalty)(x))({"x": jnp.array([1.0, -1.0])})
+    np.testing.assert_allclose(-values[0], model.compile_logp(mode="FAST_COMPILE")({"x": 1.0}), rtol=1e-5)
+    assert not values[1] < np.inf
+
+
+def test_a_model_may_switch_its_checks_off():
+    with pm.Model(check_bounds=False) as model:
+        pm.Potential("term", checked(pm.Flat("x", initval=1.0)))
+    assert bj.interop.from_pymc(model).potential_fn({"x": -2.0}) == 2
 
 
 def test_the_incomplete_beta_function_has_derivatives_in_its_shapes(x64):
@@ -145,10 +204,13 @@ def test_a_covariance_factor_has_its_normalised_density_whatever_its_scales():
 
 
 def test_spatial_priors_count_in_the_evidence_with_their_constant_or_not_at_all():
-    adjacent, x = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]]), Y[:3]
+    adjacent, x = ADJACENT, Y[:3]
     potential = bj.interop.from_pymc(built(lambda: pm.CAR("x", np.zeros(3), adjacent, 0.5, 2.0))).potential_fn
     law = stats.multivariate_normal(cov=np.linalg.inv(2 * np.diag([1, 2, 1]) - adjacent))
     np.testing.assert_allclose(potential.log_unit - potential({"x": x}), law.logpdf(x), rtol=1e-5)
+    seen = built(lambda: pm.CAR("x", pm.Flat("mean", shape=3), adjacent, 0.5, 2.0, observed=X))
+    potential = bj.interop.from_pymc(seen).potential_fn
+    np.testing.assert_allclose(potential.log_unit - potential({"mean": x}), law.logpdf(X - x).sum(), rtol=1e-5)
     with pytest.raises(ValueError, match="'x' is improper"):
         bj.estimate_log_evidence(KEY, *bj.interop.from_pymc(built(lambda: pm.ICAR("x", adjacent))))
 
@@ -177,6 +239,21 @@ def test_variables_whose_axes_have_names():
     np.testing.assert_allclose(jax.jit(lambda x: potential(x) + PerLeaf(penalty)(x))(x), -expected, rtol=1e-5)
     predicted = potential.origin.predictor()(KEY, {name: each[None] for name, each in x.items()})
     np.testing.assert_allclose(predicted["y"][0], X @ b0, atol=0.01)
+
+
+def test_named_parameters_are_lined_up_by_name():
+    from pymc import dims
+
+    with pm.Model(coords={"a": range(3), "b": range(3)}) as model:
+        scale = dims.HalfNormal("scale", dims="a")
+        centre = dims.Normal("centre", dims.as_xtensor(X[3:6], dims=("b", "a")), scale, dims=("a", "b"))
+        dims.Laplace("y", centre.transpose("b", "a"), scale, observed=dims.as_xtensor(X[:3], dims=("a", "b")))
+    potential, penalty, _ = bj.interop.from_pymc(model)
+    x = {"scale": np.float32([0.5, 1, 4]), "centre": np.float32(X[6:9])}
+    spread = x["scale"][:, None]
+    terms = stats.norm.logpdf(x["centre"], X[3:6].T, spread) + stats.laplace.logpdf(X[:3], x["centre"], spread)
+    expected = terms.sum() + stats.halfnorm.logpdf(spread).sum()
+    np.testing.assert_allclose(potential(x) + PerLeaf(penalty)(x), -expected, rtol=1e-5)
 
 
 def test_predictions_take_shares_whose_sum_was_rounded_upwards():
@@ -260,6 +337,10 @@ def test_new_data_are_read_again_and_compile_nothing_new():
         (lambda: pm.Potential("sums", pt.zeros(2)[[1, 2]].inc(pm.Normal("x", shape=2)) ** 2), "'sums' reads"),
         (lambda: pm.Potential("some", (x := pm.Normal("x", shape=2))[x > 0] ** 2), "'some' needs .* a mask"),
         (lambda: pm.Censored("clipped", pm.Normal.dist(), 0, 1), "'clipped' is not observed"),
+        (lambda: pm.Potential("wave", pt.j0(pm.Normal("x"))), "'wave' needs the operation J0"),
+        (lambda: pm.Mixture("spike", [0.5, 0.5], [pm.DiracDelta.dist(0.0), pm.Normal.dist()]), "'spike' is not obs"),
+        (lambda: pm.HurdleGamma("y", 0.5, 2, 1, observed=np.array([np.nan, 0, 1])), "'y_unobserved' is not obs"),
+        (lambda: pm.CustomDist("cut", dist=lambda size: pm.Normal.dist(size=size).clip(0, 1)), "'cut' is not obs"),
         (
             lambda: pm.Potential("odd", wrap_py([pt.dscalar], [pt.dscalar])(abs)(pm.Normal("x"))),
             "'odd' needs .* no JAX",

@@ -15,15 +15,18 @@ def _log_lkj_mass(size: int, eta: float) -> float:
     return sum(k / 2 * math.log(math.pi) + math.lgamma(top - k / 2) - math.lgamma(top) for k in range(1, size))
 
 
-def missing_constant(rv: Any, shape: tuple[int, ...]) -> Any:
+def missing_constant(rv: Any, value: Any) -> Any:
     """What its log density needs to have the mass 1; None if nothing. Only the evidence depends on it."""
     import pymc
     import pytensor.tensor as pt
+    from pytensor import sparse
 
     kind = type(rv.owner.op).__name__
     if kind == "CARRV":
-        neighbours = rv.owner.op.dist_params(rv.owner)[1].sum(axis=-1)
-        return math.prod(shape[:-1]) * pt.log(neighbours / math.tau).sum() / 2
+        adjacent = rv.owner.op.dist_params(rv.owner)[1]
+        is_sparse = isinstance(adjacent.type, sparse.SparseTensorType)
+        neighbours = sparse.sp_sum(adjacent, axis=1) if is_sparse else adjacent.sum(axis=-1)
+        return pt.prod(value.shape[:-1]) * pt.log(neighbours / math.tau).sum() / 2
     if kind in ("LKJCorrRV", "_LKJCholeskyCovRV") and pymc.__version__.startswith("5."):  # it has the wrong sign
         parameters = rv.owner.inputs[2:4] if kind == "LKJCorrRV" else rv.owner.inputs[1:3]
         size, eta = map(pt.get_underlying_scalar_constant_value, parameters)

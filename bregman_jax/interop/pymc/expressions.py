@@ -18,6 +18,9 @@ from bregman_jax.interop.pymc.variables import (
     transform_of,
 )
 
+_POINT_MASSES = "CensoredRV", "DiracDeltaRV", "_HurdleRV"
+_CUTS = "Clip", "Floor", "Ceil", "RoundHalfToEven"
+
 
 def _roots(outputs: list[Any], known: Any = ()) -> list[Any]:
     """The variables that these are computed from, in a fixed order."""
@@ -25,16 +28,27 @@ def _roots(outputs: list[Any], known: Any = ()) -> list[Any]:
     return list(dict.fromkeys(each for each in used if each.owner is None or each in known))
 
 
-def _refuse_without_density(rv: Any) -> None:
+def _has_point_mass(variable: Any, others: Any, is_inner: bool = False) -> bool:
+    """It may come from a mixture's component, from what an imputed variable is part of, or from a `CustomDist`."""
+    for node in nodes_for([variable], others):
+        is_cut = is_inner and kind_of(node) in _CUTS and any(map(is_random, nodes_for(node.inputs[:1])))
+        # PyMC derives the density of such an operation from its inner graph.
+        inner = node.op.inner_outputs if getattr(node.op, "inline_logprob", False) else ()
+        if is_cut or type(node.op).__name__ in _POINT_MASSES or any(_has_point_mass(x, (), True) for x in inner):
+            return True
+    return False
+
+
+def _refuse_without_density(rv: Any, others: set[Any]) -> None:
     if not rv.dtype.startswith("float"):
         raise ValueError(
             f"The variable {rv.name!r} is discrete, and only continuous ones can be sampled. Sum it out, as "
             "pm.Mixture and pymc_extras.marginalize do."
         )
-    if type(rv.owner.op).__name__ in ("CensoredRV", "DiracDeltaRV"):
+    if _has_point_mass(rv, others):
         raise ValueError(
             f"The variable {rv.name!r} is not observed, and gives single values a probability of their own. Sample "
-            "an uncensored variable, and clip it in a pm.Deterministic."
+            "an uncensored variable, and clip it in a pm.Deterministic. Leave out missing data of such a law."
         )
     if type(rv.owner.op).__name__ == "WishartRV" and default_transform_of(rv) is None:
         raise ValueError(
@@ -102,7 +116,8 @@ class Expressions(HoldsVariables):
         from pytensor.compile import SharedVariable
 
         for rv in model.free_RVs:
-            _refuse_without_density(rv)
+            _refuse_without_density(rv, set(model.basic_RVs) - {rv})
+        self._checks_bounds = model.check_bounds
         self._free, self._observed = ({rv.name: rv for rv in some} for some in (model.free_RVs, model.observed_RVs))
         self._potentials = {each.name: each for each in model.potentials}
         self.deterministics = {each.name: each for each in model.deterministics}
@@ -134,7 +149,7 @@ class Expressions(HoldsVariables):
         from pymc.logprob.utils import replace_rvs_by_values
 
         found = replace_rvs_by_values(list(map(_plain, outputs.values())), rvs_to_values=self._values)
-        return Graph(self._inputs | inputs, dict(zip(outputs, found, strict=True)), self._fixed)
+        return Graph(self._inputs | inputs, dict(zip(outputs, found, strict=True)), self._fixed, self._checks_bounds)
 
     def behind_support(self, name: str) -> set[str]:
         """The free variables on which its support depends."""
@@ -185,7 +200,7 @@ class Expressions(HoldsVariables):
 
     def missing_constant(self) -> float:
         """That of the whole log density."""
-        found = {(name, "constant"): missing_constant(rv, self.shapes[name]) for name, rv in self._free.items()}
+        found = {(rv.name, "constant"): missing_constant(rv, value) for rv, value in self._values.items()}
         terms = {key: each for key, each in found.items() if each is not None}
         return float(sum(map(self._graph({}, terms).at({}), terms))) if terms else 0.0
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import is_concrete
+from bregman_jax.interop.pymc.indexing import check_indices, indexing_version
 from bregman_jax.interop.pymc.operations import is_number, kind_of, own_version
 
 Getter = Callable[[Any], Any]
@@ -40,20 +41,24 @@ def _converter() -> Any:
     return jax_funcify
 
 
+@functools.cache
+def _opaque() -> Any:
+    """The class of operations that stand for a JAX function."""
+    from pytensor.graph import Op
+
+    class Opaque(Op):
+        def __init__(self, function: Any, inputs: list[Any], outputs: list[Any]) -> None:
+            self.function, self.itypes, self.otypes = function, [x.type for x in inputs], [x.type for x in outputs]
+
+        def perform(self, *_: Any) -> None:  # type: ignore[override]
+            raise TypeError("Only JAX can run this operation.")
+
+    _converter().register(Opaque, lambda op, **_: op.function)
+    return Opaque
+
+
 def _is_elementwise(variable: Any) -> bool:
     return variable.owner is not None and type(variable.owner.op).__name__ == "Elemwise"
-
-
-def _check_indices(node: Any, arguments: list[Any], owner: str) -> None:
-    """JAX would take the nearest entry for one that does not exist."""
-    name = type(node.op).__name__
-    first = 2 if "IncSubtensor" in name else 1 if "Subtensor" in name else len(node.inputs)
-    if (indices := node.inputs[first:]) and all(map(is_number, indices)):
-        arrays = [np.zeros(np.shape(x), each.dtype) for x, each in zip(arguments[:first], node.inputs, strict=False)]
-        try:
-            node.op.perform(node, [*arrays, *(each.data for each in indices)], [[None]])
-        except IndexError as error:
-            raise ValueError(f"{owner!r} reads an entry that does not exist: {error}.") from error
 
 
 def _for_jax(x: Any) -> Any:
@@ -118,7 +123,9 @@ class HoldsVariables:
 class Graph(HoldsVariables):
     """Some outputs, simplified and stabilised together, as functions of named inputs."""
 
-    def __init__(self, inputs: dict[Any, Any], outputs: dict[tuple[str, Any], Any], fixed: dict[Any, Any]) -> None:
+    def __init__(
+        self, inputs: dict[Any, Any], outputs: dict[tuple[str, Any], Any], fixed: dict[Any, Any], checks_bounds: bool
+    ) -> None:
         """An output's key is the name of its variable, and then anything. `fixed` replaces variables first."""
         from pytensor.compile.mode import get_mode
         from pytensor.graph import FunctionGraph, clone_replace
@@ -128,12 +135,38 @@ class Graph(HoldsVariables):
         with quietly():
             replaced = clone_replace(list(outputs.values()), fixed)
             graph = FunctionGraph(outputs=replaced, clone=True, copy_inputs=False)
-            mode = get_mode("JAX").including("local_check_parameter_to_ninf_switch").excluding("fusion")
-            mode.optimizer.rewrite(graph)
+            checks = "local_check_parameter_to_ninf_switch" if checks_bounds else "local_remove_check_parameter"
+            get_mode("JAX").including(checks).excluding("fusion").optimizer.rewrite(graph)
             topo_unconditional_constant_folding.rewrite(graph)
         self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
         self._refusals = _refusals([each for key, each in self._outputs.items() if key[1] == "log_prob"])
         self._functions: dict[Any, Any] = {}
+        self._checks_bounds = checks_bounds
+
+    def _body(self, op: Any, owner: str) -> Callable[..., Any]:
+        """That of a loop or a call, with the same checks and the same versions of operations as all else."""
+        inner = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph  # as from PyTensor 3
+        inputs = [each.type() for each in inner.inputs]
+        outputs = {(owner, index): each for index, each in enumerate(inner.outputs)}
+        graph = Graph({}, outputs, dict(zip(inner.inputs, inputs, strict=True)), self._checks_bounds)
+
+        def run(*arguments: Any) -> Any:
+            found = list(map(graph._given(dict(zip(inputs, arguments, strict=True))), outputs))
+            return list(map(jnp.asarray, found)) if len(found) > 1 else jnp.asarray(found[0])
+
+        return run
+
+    def _translated(self, node: Any, owner: str) -> Any:
+        from pytensor.compile.builders import OpFromGraph
+
+        convert, op = functools.partial(_converter(), node=node, storage_map={}), node.op
+        if type(op).__name__ == "Scan":
+            inputs = [each.type() for each in op.inner_inputs]
+            body = _opaque()(self._body(op, owner), inputs, op.inner_outputs)
+            return convert(type(op)(inputs, body(*inputs, return_list=True), op.info, mode="JAX"))
+        if _converter().dispatch(type(op)) is _converter().dispatch(OpFromGraph):
+            return self._body(op, owner)
+        return own_version(node) or indexing_version(node, convert) or convert(op)
 
     def _function(self, node: Any, owner: str) -> Any:
         if is_random(node):
@@ -143,8 +176,10 @@ class Graph(HoldsVariables):
             )
         if node not in self._functions:
             try:
-                self._functions[node] = own_version(node) or _converter()(node.op, node=node, storage_map={})
-            except NotImplementedError as error:
+                self._functions[node] = self._translated(node, owner)
+            except (NotImplementedError, AttributeError) as error:
+                if isinstance(error, AttributeError) and "jax." not in str(error):  # else JAX's SciPy lacks it
+                    raise
                 raise ValueError(
                     f"{owner!r} needs the operation {kind_of(node)}, which has no JAX version. Write it with other "
                     "operations, or register one with pytensor.link.jax.dispatch.jax_funcify."
@@ -152,16 +187,14 @@ class Graph(HoldsVariables):
         return self._functions[node]
 
     def _apply(self, node: Any, get: Getter, owner: str) -> list[Any]:
-        if kind_of(node) in ("Switch", "IfElse") and len(node.inputs) == 3 and node not in self._refusals:
+        if kind_of(node) in ("Switch", "IfElse") and node not in self._refusals:
             condition, *branches = node.inputs
             flag, shared = jnp.asarray(get(condition), bool), {x for n in nodes_for([condition]) for x in n.outputs}
-            arguments = [
-                flag,
-                *(self._branch(x, f, get, shared, owner) for x, f in zip(branches, (flag, ~flag), strict=True)),
-            ]
+            flags = (each for each in (flag, ~flag) for _ in node.outputs)
+            arguments = [flag, *(self._branch(x, f, get, shared, owner) for x, f in zip(branches, flags, strict=True))]
         else:
             arguments = list(map(get, node.inputs))
-        _check_indices(node, arguments, owner)
+        check_indices(node, arguments, owner)
         try:
             found = _call(self._function(node, owner), arguments)
         except _NOT_STATIC as error:
@@ -187,8 +220,9 @@ class Graph(HoldsVariables):
 
     def at(self, inputs: dict[Any, Any]) -> Getter:
         """A function from an output's key to its value, which is in NumPy if it is constant."""
-        known = {self._inputs[name]: jnp.asarray(x) for name, x in inputs.items()}
+        return self._given({self._inputs[name]: jnp.asarray(x) for name, x in inputs.items()})
 
+    def _given(self, known: dict[Any, Any]) -> Getter:
         def get(variable: Any) -> Any:
             if variable in known:
                 return known[variable]

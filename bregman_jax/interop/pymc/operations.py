@@ -1,4 +1,4 @@
-"""JAX versions of the operations for which PyTensor has none, or none that can be differentiated."""
+"""JAX versions of the operations for which PyTensor has none, or one with another value or with NaN for a slope."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax.scipy import special
 
 _FAR, _NUM_FRACTIONS = 4.0, 24  # from here on, the continued fraction of erfcx is exact to float64's rounding
 _NUM_BETA_FRACTIONS = 64  # it needs about the square root of the smaller shape
+_BEYOND_A_SPLINE = "extrapolate", 0.0, np.nan, None  # by SciPy's code `ext`
 
 
 def kind_of(node: Any) -> str:
@@ -55,13 +56,39 @@ def _betainc(a: Any, b: Any, x: Any) -> jax.Array:
     return special.betainc(fixed(a), fixed(b), x) + (change - fixed(change))
 
 
+def _log1mexp(x: Any) -> jax.Array:
+    """log(1 − exp(x)). Each formula gets only arguments at which it has a slope."""
+    is_far = x < -math.log(2)
+    far, near = jnp.where(is_far, x, -1), jnp.where(is_far, -1, x)
+    return jnp.where(is_far, jnp.log1p(-jnp.exp(far)), jnp.log(-jnp.expm1(near)))
+
+
+def _asserted(x: Any, *conditions: Any) -> jax.Array:
+    """Compiled code cannot raise an error, so the move is refused instead."""
+    return jnp.where(jnp.all(jnp.asarray(conditions)), x, np.nan)
+
+
+def _is_positive_definite(x: Any) -> jax.Array:
+    return jnp.isfinite(jnp.linalg.cholesky(x)).all(axis=(-2, -1))
+
+
+_BY_KIND: dict[str, Callable[..., jax.Array]] = {
+    "Erfcx": _erfcx,
+    "Log1mexp": _log1mexp,
+    "Softplus": jax.nn.softplus,
+    "PosDefMatrix": _is_positive_definite,
+}
+
+
 def own_version(node: Any) -> Callable[..., jax.Array] | None:
+    from pytensor.raise_op import CheckAndRaise
+
     kind = kind_of(node)
     if kind == "BetaInc" and not all(map(is_number, node.inputs[:2])):
         return _betainc
     if kind == "SplineWrapper" and len(knots := node.op.spline.get_knots()) == len(node.op.spline.get_coeffs()):
-        heights = node.op.spline.get_coeffs()  # of the polygon that pm.Interpolated draws
-        return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
-    if kind == "PosDefMatrix":
-        return lambda x: jnp.isfinite(jnp.linalg.cholesky(x)).all(axis=(-2, -1))
-    return _erfcx if kind == "Erfcx" else None
+        heights, beyond = node.op.spline.get_coeffs(), _BEYOND_A_SPLINE[node.op.spline.ext]
+        return lambda x: jnp.interp(x, knots, heights, beyond, beyond)  # a polygon, such as pm.Interpolated draws
+    if isinstance(node.op, CheckAndRaise) and node.outputs[0].dtype.startswith("float"):
+        return None if all(map(is_number, node.inputs[1:])) else _asserted
+    return _BY_KIND.get(kind)

@@ -101,12 +101,20 @@ def support_of(rv: Any, transform: Any) -> tuple[str | None, list[Any]]:
     return kind, bounds
 
 
+def _lined_up(parameter: Any, rv: Any) -> Any:
+    """Those of pymc.dims broadcast by name. An axis that the variable lacks, as a covariance has, comes last."""
+    if not (own := getattr(parameter.type, "dims", ())):
+        return parameter
+    axes = dict.fromkeys((*rv.type.dims, *own))
+    return parameter.values.dimshuffle([own.index(axis) if axis in own else "x" for axis in axes])
+
+
 def parameters_of(rv: Any, is_observed: bool) -> tuple[str, list[Any]]:
     """Its operation, and those parameters that will be read. Without an operation they are a centre and a spread."""
     from pymc.distributions.distribution import support_point
 
     if (operation := _operation(rv)) in (_LAPLACES if is_observed else _FAMILIES):
-        return operation, list(rv.owner.op.dist_params(rv.owner))
+        return operation, [_lined_up(each, rv) for each in rv.owner.op.dist_params(rv.owner)]
     with contextlib.suppress(NotImplementedError):
         return operation, [] if is_observed else [support_point(rv), np.nan]
     return operation, []
@@ -145,4 +153,6 @@ class Node(Variable):
         if self._outline.operation == "laplace":
             return Laplace(*parameters, None, shape)  # type: ignore[call-arg, arg-type]
         rate, asymmetry, location = parameters
+        if not is_concrete(asymmetry):  # a negative rate would make up for its sign
+            asymmetry = jnp.where(asymmetry > 0, asymmetry, np.nan)
         return Laplace(location, *as_quantile_form(1 / rate, asymmetry), shape)
