@@ -2,7 +2,7 @@
 
 Each function takes an array of shape (chain, draw, ...), or a pytree of them, and gives one number for
 each coordinate. They agree with ArviZ, except that a constant coordinate gets NaN, never a healthy value.
-So do non-finite draws, and chains of fewer than four draws.
+So do non-finite draws, and chains of fewer than four draws. A single chain gets the R-hat of its two halves.
 """
 
 from bregman_jax.diagnostics.convergence import ess_bulk, ess_tail, mcse, rhat
