@@ -41,7 +41,8 @@ def in_float64() -> AbstractContextManager[None]:
 
 def clip(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
     """`jnp.clip`, whose care for the sign of zero makes it several times slower on a CPU."""
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    x = jnp.where(x <= lower, lower, x)
+    return jnp.where(x >= upper, upper, x)
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:

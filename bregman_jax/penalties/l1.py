@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from bregman_jax._core.inputs import Parameter, as_parameter, fit
+from bregman_jax._core.linalg import clip
 from bregman_jax.penalties.base import Penalty, ProxSolution, SeparablePenalty
 
 
@@ -31,7 +32,7 @@ class L1(SeparablePenalty):
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         weight = self.weight_for(x)
-        return ProxSolution(soft_threshold(x, step * weight), jnp.clip(x * (1 / step), -weight, weight))
+        return ProxSolution(soft_threshold(x, step * weight), clip(x * (1 / step), -weight, weight))
 
     def kink_slope(self) -> Any:
         return self.weight
@@ -57,7 +58,7 @@ class ElasticNet(SeparablePenalty):
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         l1, l2 = self._weights(x)
         point = soft_threshold(x, step * l1) / (1 + step * l2)
-        return ProxSolution(point, jnp.clip(x / step, -l1, l1) + l2 * point)
+        return ProxSolution(point, clip(x / step, -l1, l1) + l2 * point)
 
     def kink_slope(self) -> Any:
         return self.l1_weight
@@ -71,4 +72,4 @@ class _ElasticNetForProposals(ElasticNet):
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         l1, l2 = self._weights(x)
-        return super().solve_prox(x, step)._replace(gradient=jnp.clip(x / step, -l1, l1) + l2 * x)
+        return super().solve_prox(x, step)._replace(gradient=clip(x / step, -l1, l1) + l2 * x)

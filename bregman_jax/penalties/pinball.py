@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import Parameter, as_parameter, fit, is_concrete
+from bregman_jax._core.linalg import clip
 from bregman_jax.penalties.base import Penalty, ProxSolution, SeparablePenalty
 
 
@@ -21,11 +22,11 @@ class _TwoSlopes(SeparablePenalty):
 
     def elementwise(self, x: jax.Array) -> jax.Array:
         left, right = self._slopes(x)
-        return jnp.maximum(left * x, right * x)
+        return jnp.where(x < 0, left, right) * x
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         left, right = self._slopes(x)
-        return ProxSolution(x - jnp.clip(x, step * left, step * right), jnp.clip(x * (1 / step), left, right))
+        return ProxSolution(x - jnp.clip(x, step * left, step * right), clip(x * (1 / step), left, right))
 
     def kink_slope(self) -> Any:
         return self.weight / 2
@@ -56,5 +57,5 @@ class _PinballForProposals(_TwoSlopes):
 
     def solve_prox(self, x: jax.Array, step: jax.Array, warm_start: Any = None) -> ProxSolution:
         left, right = self._slopes(x)
-        gradient = jnp.clip(x * (1 / step) + (left + right) / 2, left, right)
+        gradient = clip(x * (1 / step) + (left + right) / 2, left, right)
         return super().solve_prox(x, step)._replace(gradient=gradient)

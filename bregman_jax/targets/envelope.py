@@ -1,6 +1,7 @@
 """One term of the penalty on the flat position: its true value, and the gradient of its envelope."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -50,10 +51,18 @@ class Envelope(eqx.Module):
         prox = self.prox
         return BregmanProx(holding(prox.penalty, position.held), prox.smoothing, prox.mirror) if position.held else prox
 
+    def _of_tree(self, quantity: Callable[[BregmanProx, PyTree], jax.Array], position: Raveled) -> jax.Array:
+        def at(x: jax.Array) -> jax.Array:
+            return quantity(self._on_tree(position), position.at(x).moving)
+
+        # A composition's function is the user's, and often holds a design matrix.
+        is_composition = isinstance(self.prox.penalty, Composition)
+        return with_cheaper_products(at, position.vector) if is_composition else at(position.vector)
+
     def penalty(self, position: Raveled) -> jax.Array:
-        if self.span is None:
-            return self._on_tree(position).penalty_value(position.moving)
-        return self.prox.penalty_value(self.span.take(position.vector))
+        if self.span is not None:
+            return self.prox.penalty_value(self.span.take(position.vector))
+        return self._of_tree(BregmanProx.penalty_value, position)
 
     def value(self, position: Raveled) -> jax.Array:
         """That of the envelope of a composition."""
@@ -63,9 +72,4 @@ class Envelope(eqx.Module):
         x = position.vector
         if self.span is not None:
             return self.span.put(jnp.zeros_like(x), self.prox.solve(self.span.take(x)).gradient)
-
-        def on_tree(x: jax.Array) -> jax.Array:
-            return position.layout.ravel(self._on_tree(position).solve(position.at(x).moving).gradient)
-
-        # A composition's function is the user's, and often holds a design matrix.
-        return with_cheaper_products(on_tree, x) if isinstance(self.prox.penalty, Composition) else on_tree(x)
+        return self._of_tree(lambda prox, tree: position.layout.ravel(prox.solve(tree).gradient), position)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import Parameter
-from bregman_jax._core.linalg import clip
 from bregman_jax.kernels.hamiltonian.facet_table import FacetTable, tabulate
 from bregman_jax.kernels.hamiltonian.reflection import Particle, fly
 from bregman_jax.metrics import Metric
@@ -16,7 +15,10 @@ from bregman_jax.targets.walls import Facets, Walls
 
 
 def limited(momentum: jax.Array, limit: Parameter) -> jax.Array:
-    return momentum if limit is None else clip(momentum, -limit, limit)
+    if limit is None:
+        return momentum
+    # With `clip`, XLA makes two loops of the kick before it.
+    return jnp.where(momentum < -limit, -limit, jnp.where(momentum > limit, limit, momentum))
 
 
 class Flight(eqx.Module):
