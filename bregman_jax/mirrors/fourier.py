@@ -77,4 +77,4 @@ class FourierQuadratic(QuadraticForm):
         return self.conjugate_grad(gradient)
 
     def rounding(self, x: jax.Array, y: jax.Array) -> jax.Array:
-        return super().rounding(jnp.full_like(x, jnp.abs(x).max()), y)
+        return super().rounding(jnp.broadcast_to(jnp.abs(x).max(), x.shape), y)

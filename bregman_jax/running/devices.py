@@ -14,7 +14,7 @@ from bregman_jax._core.inputs import PyTree, as_count
 CHAINS = PartitionSpec("chains")
 SHARED = PartitionSpec()
 _NO_MESH = Mesh(np.empty((), object), ())  # older versions of JAX do not take None
-_CLASHES = "ontext mesh", "incompatible devices", "ordered effects"  # from JAX's errors
+_CLASHES = "ontext mesh", "manual axes", "incompatible devices", "ordered effects"  # from JAX's errors
 
 
 @contextlib.contextmanager

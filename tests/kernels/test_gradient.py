@@ -94,7 +94,7 @@ def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.skipif(not hasattr(jax, "new_ref"), reason="this JAX has no references")
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="older versions cannot batch a gradient through one")
 def test_a_reference_is_read_as_it_is_now():
     centre = jax.new_ref(jnp.ones(4))
     for value in (1.0, 5.0):

@@ -57,7 +57,8 @@ def _operations(text):
 def test_compiled_code_does_not_grow_with_the_leaves():
     def size(count):
         penalty = {n: bj.penalties.NonNegative() if n % 2 else bj.penalties.L1(1 + n) for n in range(count)}
-        potential = lambda x: half_square(jnp.stack(list(x.values())))  # noqa: E731
+        # The gradient of jnp.stack itself has a sum for each leaf in older versions of JAX.
+        potential = lambda x: half_square(jnp.concatenate([each.reshape(1) for each in x.values()]))  # noqa: E731
         return _operations(
             jax.jit(lambda key: bj.warmup(key, potential, penalty, dict.fromkeys(penalty, 1.0))[0]).lower(KEY).as_text()
         )
