@@ -28,6 +28,7 @@ LAYERS = [
     "horseshoe",
 ]
 LAYERS += ["diagnostics", "checkpoints", "running", "estimators", "interop", "theory", "plot"]
+LAYERS += ["_demos"]
 ROOT = Path(bregman_jax.__file__).parent
 INTERNALS = ROOT / "_core" / "internals"
 
@@ -130,9 +131,18 @@ assert not {"matplotlib", "orbax", "arviz", "numpyro", "pymc", "bambi"} & set(sy
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
 
 
+def test_demo_finds_the_noise_and_saves_a_figure(tmp_path, capsys):
+    main(["--output", str(tmp_path / "demo.png"), "--seed", "1"])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines()]
+    ((mean, sd),) = [row[1:3] for row in rows if row[:1] == ["noise"]]
+    assert abs(float(mean) - 0.5) < float(sd) < 0.02
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_demo_prints_errors_and_saves_a_figure(tmp_path):
     # The demo runs long enough to repay full optimisation.
-    command = [sys.executable, "-m", "bregman_jax", "--output", str(tmp_path / "demo.png")]
+    command = [sys.executable, "-m", "bregman_jax", "--paper"]
+    command += ["--output", str(tmp_path / "demo.png")]
     output = subprocess.check_output(
         command, env=os.environ | {"XLA_FLAGS": ""}, text=True, timeout=600
     )

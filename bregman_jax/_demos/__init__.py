@@ -1,0 +1,1 @@
+"""The examples that `python -m bregman_jax` runs. Each has a function `show`."""
