@@ -40,7 +40,7 @@ from bregman_jax.metrics.factors.base import (
 
 # The separators have this many coordinates for each root of the size, which balances the time of
 # the loop against that of the dense system.
-_SEPARATOR_SHARE = 1.2
+_SEPARATOR_SHARE = 0.7
 
 
 def _scan(

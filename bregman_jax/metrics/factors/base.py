@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from bregman_jax._core.inputs import Array, Parameter
 from bregman_jax._core.linalg import epsilon
-from bregman_jax._core.loops import while_loop
+from bregman_jax._core.loops import stored, while_loop
 from bregman_jax._core.module import Module
 from bregman_jax.metrics.base import Metric
 
@@ -87,9 +87,18 @@ class Elimination(Module):
         """The operations that this takes, roughly."""
 
 
+def _in_memory(values: Array) -> jax.Array:
+    """Keep the work that makes these values out of a loop that rearranges them.
+
+    Such a loop takes one element at a time, and so would make that work several times slower.
+    """
+    return stored(values, lambda: jnp.asarray(values))
+
+
 def with_constants(values: jax.Array) -> jax.Array:
     """A matrix's `entries`: 0, 1 and then these values, flattened."""
-    return jnp.concatenate([jnp.arange(NUM_CONSTANTS, dtype=values.dtype), values.ravel()])
+    flat = _in_memory(values).ravel()
+    return jnp.concatenate([jnp.arange(NUM_CONSTANTS, dtype=values.dtype), flat])
 
 
 def gather(values: Array, indices: Array) -> jax.Array:
@@ -126,7 +135,7 @@ class Slots(Module):
         return cls(sources=sources, places=places)
 
     def spread(self, vector: Array) -> jax.Array:
-        return gather(jnp.pad(vector, (0, 1)), self.sources)
+        return gather(jnp.pad(_in_memory(vector), (0, 1)), self.sources)
 
     def collect(self, array: jax.Array) -> jax.Array:
         return gather(array.ravel(), self.places)
