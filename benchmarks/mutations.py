@@ -575,6 +575,13 @@ MUTATIONS = [
         "tests/gaussian_block/test_exactness.py -k without_data",
     ),
     Mutation(
+        "block: independent draws are taken for symmetric",
+        "gaussian_block/kernel.py",
+        " - log_ratio",
+        "",
+        "tests/gaussian_block/test_exactness.py -k kalman",
+    ),
+    Mutation(
         "block: no kinetic energy",
         "gaussian_block/kernel.py",
         "jnp.sum(last.momentum**2 - first.momentum**2) / 2",

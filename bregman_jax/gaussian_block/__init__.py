@@ -9,6 +9,7 @@ In compiled code:
     kernel.py           one sweep
     density.py          the target as a function of the block and the hyperparameters
     kinks.py            penalties as sums of norms, and the draw of their variances
+    proposals.py        steps and independent draws for the hyperparameters
     curvature.py        the Gaussian, from the Hessian and the factors of `metrics/factors`
 Set-up, on the host:
     choice.py           whether to use the method, and whether HMC goes first

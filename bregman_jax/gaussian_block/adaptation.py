@@ -4,7 +4,7 @@ Its stages pool the chains. The steps of the path and of the walk adapt after ev
 
 1. Find the mass. Each chain is its own anchor, and the stage is repeated until the chains settle.
 2. Learn the geometry. A stage's mean becomes the anchor, and the hyperparameters' covariance gives
-   the directions of their walk.
+   the directions of their walk. With their mean, it also gives the law of independent draws.
 3. Tune the steps, with the last fit.
 
 On the host, the driver also measures any low-rank part of the Hessian again after each stage. If
@@ -12,17 +12,17 @@ the chains do not settle, phases 2 and 3 are tried once more, from where HMC's w
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from bregman_jax._core.inputs import Array, array_module
-from bregman_jax._core.trees import cast_like
+from bregman_jax._core.trees import cast_like, select
 from bregman_jax.adaptation import step_size
 from bregman_jax.adaptation.step_size import StepSize
 from bregman_jax.adaptation.tuned import with_diagonal
-from bregman_jax.gaussian_block.kernel import MAX_ROUNDS, MAX_STEPS, QUARTER_TURN, GaussianBlock
+from bregman_jax.gaussian_block.kernel import MAX_STEPS, QUARTER_TURN, GaussianBlock
+from bregman_jax.gaussian_block.proposals import Proposals, StudentT
 from bregman_jax.kernels.metropolis import MetropolisState
 
 
@@ -51,9 +51,10 @@ TRACED_SWEEPS = 250
 """The default length of a traced warm-up, which cannot wait for the chains to settle."""
 
 _WALK_ACCEPTANCE = 0.33  # about the best for steps of nearly one length, in one dimension
-# The steps of the walk in a final sweep. More of them would wait for the block to change, and with
-# fewer, the rest of the sweep would take most of the time. Warm-up tries each direction once.
-_WALK_STEPS = 6
+_WALK_LENGTH = 2.0  # in sds of a Gaussian, the step that is accepted so often
+# The block may hold the hyperparameters to a part of their posterior. If that part has less than
+# this share of its volume, independent draws are refused too often to beat the walk.
+_LEAST_SHARE_FOR_DRAWS = 0.2
 _FIRST_WALK = 0.5  # it changes a scale by two thirds
 _LONGEST_STEP = 8 * QUARTER_TURN  # one path in eight then still has a kick
 _SHORTEST_STEP = QUARTER_TURN / MAX_STEPS**2
@@ -125,12 +126,14 @@ class Adaptation(NamedTuple):
     """All that warm-up has learnt.
 
     Attributes:
-        directions: one row for each direction of the walk.
+        centre: the hyperparameters' mean.
+        directions: those of the walk, as the rows of a root of the hyperparameters' covariance.
         lengths: the search for the step along each of them.
     """
 
     anchor: Array
     leapfrog_step: StepSize
+    centre: Array
     directions: Array
     lengths: StepSize
     sums: Sums
@@ -162,6 +165,7 @@ def begin(kernel: GaussianBlock, state: MetropolisState) -> Adaptation:
     return Adaptation(
         anchor=kernel.partition.split(state.dual).block.mean(axis=0),
         leapfrog_step=step_size.init(np.asarray(QUARTER_TURN / 2, dtype)),
+        centre=np.zeros(num_directions, dtype),
         directions=np.eye(num_directions, dtype=dtype),
         lengths=step_size.init(np.full(num_directions, _FIRST_WALK, dtype)),
         sums=_no_sums(kernel, state),
@@ -246,6 +250,7 @@ def end_stage(
     new = Adaptation(
         anchor=old.sums.block / old.sums.num_sweeps,
         leapfrog_step=step_size.init(step_size.final(old.leapfrog_step), _HEAD_START),
+        centre=old.sums.mean[:-1],
         directions=directions,
         lengths=step_size.init(lengths, _HEAD_START),
         sums=_no_sums(kernel, state),
@@ -257,13 +262,25 @@ def for_sweep(
     kernel: GaussianBlock, adaptation: Adaptation, is_approaching: Array
 ) -> GaussianBlock:
     """The kernel with the steps that the next sweep of warm-up tries."""
+    walk = step_size.current(adaptation.lengths)[:, None] * adaptation.directions
     return dataclasses.replace(
         kernel,
         anchor=adaptation.anchor,
         leapfrog_step=step_size.current(adaptation.leapfrog_step),
-        walk=step_size.current(adaptation.lengths)[:, None] * adaptation.directions,
+        proposals=Proposals.one_round(walk),
         is_approaching=is_approaching,
     )
+
+
+def _tuned_proposals(adaptation: Adaptation) -> Proposals:
+    """Independent draws, if the walk's steps show that enough of them would be accepted."""
+    xp = array_module(adaptation)
+    lengths = step_size.final(adaptation.lengths)
+    walk = Proposals.one_round(lengths[:, None] * adaptation.directions)
+    law = StudentT.of(adaptation.centre, adaptation.directions)
+    share_of_volume = xp.prod(xp.minimum(lengths / _WALK_LENGTH, 1))
+    has_draws = share_of_volume > _LEAST_SHARE_FOR_DRAWS
+    return select(has_draws, walk.with_draws(law), walk.with_steps_alone())
 
 
 def tuned(kernel: GaussianBlock, adaptation: Adaptation) -> GaussianBlock:
@@ -271,13 +288,11 @@ def tuned(kernel: GaussianBlock, adaptation: Adaptation) -> GaussianBlock:
     sums = adaptation.sums
     xp = array_module(adaptation)
     stiffness = xp.sqrt(sums.force_squares / sums.num_sweeps)
-    num_rounds = min(MAX_ROUNDS, math.ceil(_WALK_STEPS / len(adaptation.directions)))
     return dataclasses.replace(
         kernel,
         inner=with_diagonal(kernel.inner, 1 / xp.where(stiffness > 0, stiffness, 1)),
         anchor=adaptation.anchor,
         leapfrog_step=step_size.final(adaptation.leapfrog_step),
-        walk=step_size.final(adaptation.lengths)[:, None] * adaptation.directions,
-        num_rounds=np.asarray(num_rounds, np.int32),
+        proposals=_tuned_proposals(adaptation),
         is_approaching=np.zeros((), bool),
     )

@@ -3,8 +3,8 @@
 1. Draw a variance for each kink. The block is then nearly Gaussian, given the hyperparameters.
 2. Whiten the block by that Gaussian, and move it by HMC. The Gaussian's own motion is a rotation,
    so only what the fit misses needs leapfrog steps (Shahbaba, Lan, Johnson and Neal, 2014).
-3. Move the hyperparameters by a random walk, with the whitened block held fixed (Knorr-Held and
-   Rue, 2002). If the fit is perfect, that is a walk with the block integrated out.
+3. Propose new hyperparameters, with the whitened block held fixed (Knorr-Held and Rue, 2002). If
+   the fit is perfect, that integrates the block out.
 
 Steps 2 and 3 accept against the true energy, less the log determinant of the whitening.
 
@@ -27,6 +27,7 @@ from bregman_jax._core.trees import select
 from bregman_jax.gaussian_block.curvature import Curvature, Gaussian, PowerLaw, SharedGram
 from bregman_jax.gaussian_block.density import Conditional, Partition, Point, units_of
 from bregman_jax.gaussian_block.kinks import draw_precisions
+from bregman_jax.gaussian_block.proposals import Proposals
 from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC, jitter_phase
 from bregman_jax.kernels.metropolis import (
     DIVERGENCE_THRESHOLD,
@@ -46,14 +47,8 @@ QUARTER_TURN = np.pi / 2
 """The time in which the rotation makes an independent draw of a Gaussian."""
 MAX_STEPS = 64
 """The cap on a path's leapfrog steps. With a smaller step than that allows, the path is shorter."""
-MAX_ROUNDS = 3
 
-# A step of the walk is its nominal length times 1 ± this. Few steps are then too short to matter.
-_LENGTH_SPREAD = 0.4
-# A share of the steps is several times as long, for the tails and for chains that lag behind.
-_LONG_SHARE = 0.06
-_LONG_SHARE_OF_APPROACH = 0.3
-_LONG_FACTOR = 5.0
+_CHECKED = 1  # the proposal at which the Gaussian is checked: a step, which lands near the mass
 _LARGEST_MISFIT = 10.0  # nats; the error in energy is then so large that hardly any move is right
 # While chains approach, a path is accepted if it lowers the energy by this many of its sds.
 _GREEDY_DROP = 5.0
@@ -108,13 +103,12 @@ class _Noise(NamedTuple):
 
     Attributes:
         damping: the factor on the path's length; below 1 in a cautious sweep.
-        jumps: for each proposal, the change in the hyperparameters.
         thresholds: for each proposal, the largest rise in energy that is accepted.
     """
 
     momentum: jax.Array
     damping: jax.Array
-    jumps: jax.Array
+    of_proposals: jax.Array
     thresholds: jax.Array
 
 
@@ -126,8 +120,7 @@ class GaussianBlock(BaseWrapper):
     Attributes:
         anchor: the block at which the Gaussian is fitted; best its posterior mean.
         leapfrog_step: beyond a quarter turn, some paths are a rotation alone.
-        walk: one row for each direction of the hyperparameters: the nominal step along it.
-        num_rounds: how often a sweep tries each direction, at most `MAX_ROUNDS`.
+        proposals: those for the hyperparameters.
         is_approaching: whether each chain is its own anchor, and any large descent is accepted.
             That brings chains in from afar, and is not exact.
     """
@@ -136,8 +129,7 @@ class GaussianBlock(BaseWrapper):
     curvature: Curvature
     anchor: Array
     leapfrog_step: Array
-    walk: Array
-    num_rounds: Array
+    proposals: Proposals
     is_approaching: Array
 
     @property
@@ -153,34 +145,18 @@ class GaussianBlock(BaseWrapper):
     def step_size(self) -> Array:
         return self.leapfrog_step
 
-    @property
-    def _num_proposals(self) -> Array:
-        """Those of a sweep: the path, and the steps of the walk."""
-        return 1 + self.num_rounds * len(self.walk)
-
     def given(self, hyperparameters: jax.Array) -> Conditional:
         return Conditional(self.target, self.partition, hyperparameters)
 
-    def _noise(self, key: jax.Array, block: jax.Array) -> _Noise:
-        walk = jnp.tile(jnp.asarray(self.walk, block.dtype), (MAX_ROUNDS, 1))
-        for_length, for_sign, for_long, for_acceptance = uniforms(
-            key, (4, 1 + len(walk)), block.dtype
-        )
-        lengths = 1 + _LENGTH_SPREAD * (2 * for_length - 1)
-        # The first round is the one that is checked, and a long step may land where no mass is.
-        later_share = np.where(np.arange(len(lengths)) > len(self.walk), _LONG_SHARE, 0)
-        long_share = jnp.where(
-            self.is_approaching, _LONG_SHARE_OF_APPROACH, later_share.astype(block.dtype)
-        )
-        lengths = jnp.where(for_long < long_share, _LONG_FACTOR * lengths, lengths)
-        signed = jnp.where(for_sign < 0.5, -lengths, lengths)
-        # The path has no jump, so its numbers for one are spare.
-        is_cautious = self.is_approaching & (for_sign[0] < 0.5)
+    def _noise(self, key: jax.Array, block: jax.Array, count: jax.Array) -> _Noise:
+        numbers = uniforms(key, (2 + self.proposals.largest_count,), block.dtype)
+        for_caution, for_damping = numbers[:2]
+        is_cautious = self.is_approaching & (for_caution < 0.5)
         return _Noise(
-            damping=jnp.where(is_cautious, _MOST_DAMPING ** -for_length[0], 1),
+            damping=jnp.where(is_cautious, _MOST_DAMPING**-for_damping, 1),
             momentum=normal_like(key, block),
-            jumps=signed[:, None] * jnp.pad(walk, ((1, 0), (0, 0))),
-            thresholds=-jnp.log(for_acceptance),
+            of_proposals=self.proposals.noise(sub_key(key, 1), count, self.is_approaching),
+            thresholds=-jnp.log(numbers[2:]),
         )
 
     def _num_steps(self, count: jax.Array) -> jax.Array:
@@ -223,13 +199,12 @@ class GaussianBlock(BaseWrapper):
 
     def _sweep(self, key: jax.Array, start: Point, count: jax.Array) -> _Sweep:
         num_steps = self._num_steps(count)
-        checked = 1 + count % len(self.walk)
         at_start = self.given(start.hyperparameters)
         precisions = draw_precisions(sub_key(key), at_start.squares(start.block))
         start_energy = at_start.energy(start.block, precisions)
         anchor = jnp.where(self.is_approaching, start.block, self.anchor)
         shared = self._shared_gram(anchor, precisions)
-        noise = self._noise(key, start.block)
+        noise = self._noise(key, start.block, count)
         is_cautious = noise.damping < 1
         # The energy's sd is about the root of half the dimension.
         greedy_drop = _GREEDY_DROP * np.sqrt(len(anchor) / 2)
@@ -238,7 +213,9 @@ class GaussianBlock(BaseWrapper):
         # most of the code, is compiled once.
         def propose(index: jax.Array, old: _Sweep) -> _Sweep:
             is_path = index == 0
-            hyperparameters = old.chain.point.hyperparameters + noise.jumps[index]
+            hyperparameters, log_ratio = self.proposals.proposal(
+                index, noise.of_proposals, old.chain.point.hyperparameters
+            )
             conditional = self.given(hyperparameters)
             gaussian = self.curvature.gaussian(conditional, anchor, precisions, shared)
             log_determinant = jnp.where(is_cautious, 0, gaussian.factor.log_determinant())
@@ -262,7 +239,8 @@ class GaussianBlock(BaseWrapper):
             )
 
             rise = proposed.energy - current.energy
-            error = jnp.where(jnp.isfinite(rise + kinetic_rise), rise + kinetic_rise, np.inf)
+            error = rise + kinetic_rise - log_ratio
+            error = jnp.where(jnp.isfinite(error), error, np.inf)
             error = jnp.where(self.is_approaching & (rise < -greedy_drop), 0, error)
             is_accepted = error < noise.thresholds[index]
 
@@ -272,7 +250,7 @@ class GaussianBlock(BaseWrapper):
 
             return _Sweep(
                 chain=select(is_accepted, proposed, current),
-                misfit=cond(index == checked, misfit, old.misfit),
+                misfit=cond(index == _CHECKED, misfit, old.misfit),
                 path_error=jnp.where(is_path, error, old.path_error),
                 is_path_accepted=jnp.where(is_path, is_accepted, old.is_path_accepted),
             )
@@ -283,7 +261,7 @@ class GaussianBlock(BaseWrapper):
             path_error=jnp.zeros_like(start_energy),
             is_path_accepted=jnp.zeros((), bool),
         )
-        return fori_loop(self._num_proposals, propose, blank)
+        return fori_loop(self.proposals.count, propose, blank)
 
     def advance(
         self, key: jax.Array, state: MetropolisState
@@ -299,16 +277,23 @@ class GaussianBlock(BaseWrapper):
         is_poor_fit = ~(sweep.misfit < _LARGEST_MISFIT) | (has_failed & (num_steps == 0))
         info = report(
             Endpoint(new, extra_energy=jnp.zeros_like(new.potential)),
-            Effort(num_steps=num_steps + self._num_proposals),
+            Effort(num_steps=num_steps + self.proposals.count),
             acceptance_rate=jnp.exp(-jnp.maximum(sweep.path_error, 0)),
             is_accepted=sweep.is_path_accepted,
             is_divergent=has_failed & ~is_poor_fit,
         )
         return new, info._replace(status=jnp.where(is_poor_fit, Status.POOR_FIT.value, info.status))
 
+    def _without_draws(self) -> "GaussianBlock":
+        """For another target, to which the law of the draws was not fitted."""
+        return dataclasses.replace(self, proposals=self.proposals.with_steps_alone())
+
+    def with_potential(self, potential_fn: Any) -> Any:
+        return super().with_potential(potential_fn)._without_draws()
+
     def with_penalty(self, penalty: PyTree) -> Any:
         """The kernel for another penalty; HMC, if that changes which leaves have constraints."""
-        moved = super().with_penalty(penalty)
+        moved = super().with_penalty(penalty)._without_draws()
         old = self.target.chart
         new = moved.target.chart
         if new.pieces != old.pieces or moved.target.walls or moved.target.curved_walls:

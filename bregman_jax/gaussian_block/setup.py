@@ -15,6 +15,7 @@ from bregman_jax.gaussian_block.hyperparameters import free_scales, is_in_large_
 from bregman_jax.gaussian_block.kernel import GaussianBlock
 from bregman_jax.gaussian_block.kinks import is_sum_of_norms
 from bregman_jax.gaussian_block.probing import Prober
+from bregman_jax.gaussian_block.proposals import Proposals
 from bregman_jax.mirrors._transform import TransformChart
 from bregman_jax.targets.arrangement import Arrangement, arrange, dual_shapes_of
 from bregman_jax.targets.families import SoftBoxFamily
@@ -89,8 +90,7 @@ def first_kernel(hmc: TunedHMC, partition: Partition, curvature: Curvature) -> G
         curvature=curvature,
         anchor=np.zeros(partition.block.size, dtype),
         leapfrog_step=np.ones((), dtype),
-        walk=np.eye(partition.hyperparameters.size, dtype=dtype),
-        num_rounds=np.ones((), np.int32),
+        proposals=Proposals.one_round(np.eye(partition.hyperparameters.size, dtype=dtype)),
         is_approaching=np.zeros((), bool),
     )
 

@@ -11,6 +11,7 @@ from scipy import stats
 import bregman_jax as bj
 from bregman_jax.gaussian_block import kinks
 from bregman_jax.gaussian_block.kernel import GaussianBlock
+from bregman_jax.gaussian_block.proposals import StudentT
 from bregman_jax.penalties import (
     L1,
     ElasticNet,
@@ -27,6 +28,7 @@ from tests.gaussian_block.models import level_answer, level_target
 def test_a_local_level_matches_the_kalman_smoother():
     result = bj.sample(KEY, *level_target(), num_draws=2000)
     assert isinstance(result.kernel, GaussianBlock)
+    assert result.kernel.proposals.num_draws > 0
     assert result.is_healthy
     first, second, _ = level_answer()
     for name, draws in result.draws.items():
@@ -69,7 +71,10 @@ def test_a_poisson_lasso_matches_quadrature_however_poor_the_fit(is_spoilt):
     penalty = kink + {"x": None, "scale": NonNegative()}
     kernel, state = bj.warmup(KEY, potential, penalty, start, hyperparameters=("scale",))
     if is_spoilt:
-        kernel = dataclasses.replace(kernel, anchor=kernel.anchor + 0.5)
+        law = kernel.proposals.law
+        misplaced = StudentT.of(law.centre + law.root[0], law.root / 2)
+        proposals = kernel.proposals.with_draws(misplaced)
+        kernel = dataclasses.replace(kernel, anchor=kernel.anchor + 0.5, proposals=proposals)
     draws = bj.run(jax.random.fold_in(KEY, 1), kernel, state=state, num_draws=5000).draws
     for power, expected in moments.items():
         for name in draws:
@@ -121,6 +126,20 @@ def test_precisions_are_inverse_gaussian(norm):
     squares = jnp.full(20_000, norm**2)
     precisions = kinks.draw_precisions(KEY, squares)
     assert stats.kstest(precisions, stats.invgauss(1 / norm).cdf).pvalue > P_VALUE
+
+
+def test_independent_draws_have_the_density_that_accepts_them():
+    centre = np.array([1.0, -2.0, 0.5], np.float32)
+    root = np.array([[2.0, 1.0, -1.0], [0.0, 0.5, 0.3], [0.0, 0.0, 0.1]], np.float32)
+    law = StudentT.of(centre, root)
+    draws = np.asarray(law.draw(KEY, 20_000))
+    covariance = root.T @ root
+    offsets = draws - centre
+    distances = np.sum(offsets * np.linalg.solve(covariance, offsets.T).T, axis=1)
+    assert stats.kstest(distances / 3, stats.f(3, 4).cdf).pvalue > P_VALUE
+    expected = stats.multivariate_t(centre, covariance, df=4).logpdf
+    energies = jax.vmap(law.energy)(draws[:50])
+    np.testing.assert_allclose(energies, expected(centre) - expected(draws[:50]), atol=1e-3)
 
 
 def test_ranks_are_uniform_for_data_from_the_prior():

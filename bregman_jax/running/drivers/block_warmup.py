@@ -82,11 +82,10 @@ class HostWarmup:
         )
 
     def _refit(self, is_approaching: bool) -> None:
-        centre = self._adaptation.sums.mean[:-1]
         self._adaptation = adaptation.end_stage(
             self._adaptation, self._kernel, self._state, np.asarray(is_approaching)
         )
-        point = Point(block=self._adaptation.anchor, hyperparameters=centre)
+        point = Point(block=self._adaptation.anchor, hyperparameters=self._adaptation.centre)
         curvature = shapes.refitted(self._kernel.curvature, self._prober, point)
         self._kernel = dataclasses.replace(self._kernel, curvature=curvature)
 
