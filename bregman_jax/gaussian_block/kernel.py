@@ -296,7 +296,9 @@ class GaussianBlock(BaseWrapper):
         moved = super().with_penalty(penalty)._without_draws()
         old = self.target.chart
         new = moved.target.chart
-        if new.pieces != old.pieces or moved.target.walls or moved.target.curved_walls:
+        # If all leaves get their first bounds at once, the piece stays and only its map is new.
+        has_other_maps = new.pieces != old.pieces or len(new.learnt) != len(old.learnt)
+        if has_other_maps or moved.target.walls or moved.target.curved_walls:
             return moved.inner
 
         # New bounds give the hyperparameters another map, in which the power laws' centre moves.

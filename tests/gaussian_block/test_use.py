@@ -96,6 +96,21 @@ def test_a_constraint_on_the_block_hands_the_kernel_over_to_hmc(fit):
     assert state.position["level"].min() > 0
 
 
+def test_a_box_on_all_leaves_hands_over_to_hmc_though_none_had_a_bound():
+    """The chart then has the same single piece as before, and only its map is new."""
+
+    def potential(position):
+        x, log_scale = position["x"], position["log_scale"]
+        return (jnp.sum((x / jnp.exp(log_scale)) ** 2) + log_scale**2) / 2 + x.size * log_scale
+
+    start = {"x": np.full(20, 0.5), "log_scale": 0.5}
+    tuned, _ = bj.warmup(KEY, potential, None, start, hyperparameters=("log_scale",), num_chains=8)
+    assert isinstance(tuned, GaussianBlock)
+    result = bj.run(KEY, tuned.with_target(penalty=Box(0, 1)), start, num_chains=8, num_draws=50)
+    assert 0 <= result.draws["x"].min() < result.draws["x"].max() <= 1
+    assert not isinstance(result.kernel, GaussianBlock)
+
+
 def test_a_step_runs_under_jit_and_vmap_and_lowers_for_cuda(fit):
     step = jax.jit(jax.vmap(fit.kernel.step))
     keys = jax.random.split(KEY, 8)
