@@ -1,13 +1,16 @@
 """Simulation-based calibration of bj.sample (Talts et al., 2018).
 
 python -m benchmarks.calibration [--replications 40] [--data-sets-per-run 12] [--output FOLDER]
+    [--models NAME ...]
 
 Parameters come from the prior and data from the model. If the sampler is right, the rank of the
 true value among independent posterior draws is uniform. Every replication tunes itself afresh, and
-each chain gives one draw.
+each chain gives one draw. The models of `calibration_models.py` are tuned for each data set.
+Only a study of all models draws the picture.
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +22,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bregman_jax as bj
+from benchmarks.calibration_models import HIERARCHIES
 from benchmarks.measure import print_row
 
 NUM_CHAINS, NUM_BINS = 31, 8
@@ -103,6 +107,12 @@ def _tempered(key: jax.Array, *target: Any, **options: Any) -> Any:
     return bj.sample(key, *target, tempering=True, **options).draws[:, 0]
 
 
+def _kinetic(key: jax.Array, potential: Any, penalty: Any, start: Any, **options: Any) -> Any:
+    """The envelope is within 0.02 of the penalty, and the step a third of the longest stable."""
+    kernel = bj.kinetic_langevin(potential, bj.BregmanProx(penalty, 0.01), 0.04, friction=2.0)
+    return bj.run(key, kernel, start, num_chains=NUM_CHAINS, num_draws=1, thin=1000).draws[:, 0]
+
+
 def _folded(x: Any) -> Any:
     """The data see the size of the first coefficient sharply, and hardly its sign."""
     return x + (20 * abs(x) - 0.5 * x) * np.array([1, 0, 0, 0], np.float32)
@@ -146,7 +156,9 @@ MODELS = {
     ),
     "target_ess": Model(*_LASSO, *REGRESSION, draw=_until_enough),
     "tempering": Model(*_LASSO, *_FOLDED, is_vmapped=True, draw=_tempered),
+    "kinetic": Model(*_LASSO, *REGRESSION, draw=_kinetic),
 }
+NAMES = [*MODELS, *HIERARCHIES]
 QUANTITIES = ["x[0]", "x[1]", "x[2]", "x[3]", "likelihood"]
 
 
@@ -154,9 +166,39 @@ def _total(loss: Callable[[Any, Any], Any], data: Any, x: Any) -> Any:
     return jnp.sum(loss(data, x))
 
 
+def _ranks_in_hierarchy(name: str, num_data_sets: int) -> np.ndarray:
+    model = HIERARCHIES[name]
+    rng = np.random.default_rng(NAMES.index(name))
+    found = []
+    for index in range(num_data_sets):
+        truth = model.draw_from_prior(rng)
+        response = model.simulate(rng, truth)
+        result = bj.sample(
+            jax.random.key(index),
+            functools.partial(model.potential, response),
+            model.penalty,
+            model.start,
+            hyperparameters=model.hyperparameters,
+            num_chains=NUM_CHAINS,
+            num_draws=1,
+            thin=10,
+        )
+        if not isinstance(result.kernel, model.kernel_class):
+            raise AssertionError(f"{name} ran {type(result.kernel).__name__} on data set {index}.")
+        draws = {entry: np.asarray(leaf)[:, 0] for entry, leaf in result.draws.items()}
+        drawn = model.summaries(response, draws)
+        true = model.summaries(response, truth)
+        # Counts and exact zeros tie, and the truth is as likely at any place among its equals.
+        among_equals = rng.integers(np.sum(drawn == true, axis=0), endpoint=True)
+        found.append(np.sum(drawn < true, axis=0) + among_equals)
+    return np.array(found)
+
+
 def ranks(name: str, num_runs: int, data_sets_per_run: int = 1) -> np.ndarray:
     """One row for each data set. Independent data sets may share a run."""
-    model, rng, found = MODELS[name], np.random.default_rng(list(MODELS).index(name)), []
+    if name in HIERARCHIES:
+        return _ranks_in_hierarchy(name, num_runs * data_sets_per_run)
+    model, rng, found = MODELS[name], np.random.default_rng(NAMES.index(name)), []
 
     def fit(key: jax.Array, data: Any) -> Any:
         potential, start = (
@@ -196,25 +238,38 @@ def p_values(found: np.ndarray) -> np.ndarray:
     return stats.chisquare(histograms(found), axis=1).pvalue
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=40)
-    parser.add_argument("--data-sets-per-run", type=int, default=12)
-    parser.add_argument("--output", type=Path, default=Path("docs/figures"))
-    arguments = parser.parse_args()
-    figure = Figure(figsize=(11, 1.6 * len(MODELS)), layout="constrained")
-    print_row(["χ² p-value", *QUANTITIES], is_header=True)
-    for row, name in zip(
-        figure.subplots(len(MODELS), 5, sharex=True, sharey=True), MODELS, strict=True
-    ):
-        all_ranks = ranks(name, arguments.replications, arguments.data_sets_per_run)
-        print_row([name, *(f"{value:.2g}" for value in p_values(all_ranks))])
-        for axes, counts, quantity in zip(row, histograms(all_ranks), QUANTITIES, strict=True):
-            axes.axhspan(*stats.binom.interval(0.99, len(all_ranks), 1 / NUM_BINS), color="0.88")
+def quantities_of(name: str) -> list[str]:
+    return HIERARCHIES[name].quantities if name in HIERARCHIES else QUANTITIES
+
+
+def picture(studied: dict[str, np.ndarray]) -> Figure:
+    """A row of histograms for each model's ranks."""
+    figure = Figure(figsize=(11, 1.6 * len(studied)), layout="constrained")
+    rows = figure.subplots(len(studied), len(QUANTITIES), sharex=True, sharey=True)
+    for row, (name, found) in zip(rows, studied.items(), strict=True):
+        for axes, counts, quantity in zip(row, histograms(found), quantities_of(name), strict=True):
+            axes.axhspan(*stats.binom.interval(0.99, len(found), 1 / NUM_BINS), color="0.88")
             axes.stairs(counts, np.linspace(0, NUM_CHAINS + 1, NUM_BINS + 1), linewidth=1.5)
             axes.set_title(f"{name}: {quantity}", fontsize=10)
     figure.supxlabel(
         "rank of the true value (grey: 99% range of a uniform histogram's bar)", fontsize=10
     )
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.output / "calibration.png", dpi=80)
+    return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=40)
+    parser.add_argument("--data-sets-per-run", type=int, default=12)
+    parser.add_argument("--output", type=Path, default=Path("docs/figures"))
+    parser.add_argument("--models", nargs="+", choices=NAMES, default=NAMES, metavar="NAME")
+    arguments = parser.parse_args()
+    print_row(["model", "χ² p-values"], is_header=True)
+    studied = {}
+    for name in arguments.models:
+        studied[name] = ranks(name, arguments.replications, arguments.data_sets_per_run)
+        pairs = zip(quantities_of(name), p_values(studied[name]), strict=True)
+        print_row([name, ", ".join(f"{quantity} {value:.2g}" for quantity, value in pairs)])
+    if arguments.models == NAMES:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        picture(studied).savefig(arguments.output / "calibration.png", dpi=80)

@@ -610,6 +610,34 @@ MUTATIONS = [
         "tests/gaussian_block/test_exactness.py -k without_data",
     ),
     Mutation(
+        "block: the low-rank part has no determinant",
+        "metrics/factors/updated.py",
+        " - jnp.sum(jnp.log(jnp.diagonal(self.root)))",
+        "",
+        "tests/adaptation/test_calibration.py -k block and lasso",
+    ),
+    Mutation(
+        "block: a band's determinant lacks the separators",
+        "metrics/factors/banded.py",
+        " - self.separators.log_determinant()",
+        "",
+        "tests/adaptation/test_calibration.py -k block and series",
+    ),
+    Mutation(
+        "block: the walk steps up more often than down",
+        "gaussian_block/kernel.py",
+        "for_sign < 0.5, -lengths",
+        "for_sign < 0.45, -lengths",
+        "tests/gaussian_block/test_exactness.py -k kalman",
+    ),
+    Mutation(
+        "block: a path that cannot be reversed",
+        "gaussian_block/kernel.py",
+        "halfway = phase.rotated(step / 2)",
+        "halfway = phase",
+        "tests/gaussian_block/test_exactness.py -k quadrature and False",
+    ),
+    Mutation(
         "selection: no weight for the way down",
         "selection/flips.py",
         "self.reluctance * (total + 1) / total",
@@ -622,6 +650,13 @@ MUTATIONS = [
         "acceptance_rate(backward - forward - rise)",
         "acceptance_rate(0 * (backward - forward - rise))",
         "tests/selection/test_exactness.py -k each_move and damped",
+    ),
+    Mutation(
+        "selection: a flip's ratio lacks the way back",
+        "selection/flips.py",
+        "backward - forward - rise",
+        "-forward - rise",
+        "tests/adaptation/test_calibration.py -k flips",
     ),
     Mutation(
         "selection: the others make no room",
@@ -657,6 +692,20 @@ MUTATIONS = [
         "jnp.expm1(-2 * decay)",
         "jnp.expm1(-decay)",
         "tests/kernels/test_kinetic.py -k gaussian",
+    ),
+    Mutation(
+        "kinetic: the whole drift takes the new momentum",
+        "kernels/langevin/kinetic.py",
+        "jnp.add, kicked, momentum",
+        "jnp.add, momentum, momentum",
+        "tests/kernels/test_kinetic.py -k gaussian",
+    ),
+    Mutation(
+        "kinetic: half a kick",
+        "kernels/langevin/kinetic.py",
+        "state.momentum, -step_size,",
+        "state.momentum, -step_size / 2,",
+        "tests/adaptation/test_calibration.py -k kinetic",
     ),
     Mutation(
         "optax: the chains share their noise",
@@ -720,6 +769,13 @@ MUTATIONS = [
         "jnp.sum(jnp.log(diagonals))",
         "0 * jnp.sum(diagonals)",
         "tests/horseshoe/test_exactness.py -k importance and plain",
+    ),
+    Mutation(
+        "horseshoe: the slots' factor has no determinant",
+        "horseshoe/regression.py",
+        "[jnp.diagonal(self.root), jnp.diagonal(self.slot_root)]",
+        "[jnp.diagonal(self.root)]",
+        "tests/adaptation/test_calibration.py -k horseshoe",
     ),
     Mutation(
         "horseshoe: the swaps ignore how slots are chosen",
