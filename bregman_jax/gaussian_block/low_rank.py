@@ -24,12 +24,16 @@ _FEWEST_COLUMNS = 32
 _LARGEST_WHOLE = 2000  # coordinates of a matrix whose eigenvalues take about a second
 _SPARE_COLUMNS = 0.2  # the share by which the columns outnumber the rank, so that they show it
 _NOISE = 1e-5  # of the largest singular value: what rounding leaves in float32
+_LONGEST_ROW = 3.0  # in medians of its leaf; predictors that share a unit stay within it
+_BALANCING_ROUNDS = 3  # the first overshoots if one of the sampled columns dwarfs the others
 _WORST_MISFIT = 0.03  # between two readings of the diagonal, relative to the Hessian's diagonal
 # A diagonal counts as 0 unless it is this many times its own noise.
 _SIGNIFICANT = 10
-# Each coordinate's diagonal is at least this share of the low-rank part's. A smaller one, as of an
-# intercept under a flat prior, would cost the factor its digits.
-_DIAGONAL_FLOOR = 1e-4
+# Each coordinate's diagonal is at least so many rounding errors of the low-rank part's. A smaller
+# one, as of an intercept under a flat prior, would cost the factor its digits. A larger one would
+# pin an intercept that uncentred predictors leave free, and so keep the noise from its lower tail.
+_FLOOR_ROUNDINGS = 8
+_LOWEST_FLOOR = 1e-10  # as a share of that part; W is measured no better even in float64
 _NUM_MEDIAN_COLUMNS = 7  # few rows have sparse entries in most of so many columns
 _SHIFT = 0.25  # of a hyperparameter, over which a power law's slope is measured
 _STEEPEST = 4.0  # a precision goes with the second power of a scale, and noise with any
@@ -47,6 +51,12 @@ Measure: TypeAlias = Callable[[Product], Measurement | None]
 
 def _leaves(leaf_sizes: Sequence[int]) -> list[np.ndarray]:
     return np.split(np.arange(sum(leaf_sizes)), np.cumsum(leaf_sizes)[:-1])
+
+
+def _diagonal_floor(product: Product, size: int) -> float:
+    """The least diagonal, as a share of the low-rank part's."""
+    dtype = product(np.zeros((1, size), np.float32)).dtype
+    return max(_FLOOR_ROUNDINGS * float(np.finfo(dtype).eps), _LOWEST_FLOOR)
 
 
 def _columns(product: Product, indices: np.ndarray, size: int) -> np.ndarray:
@@ -88,10 +98,37 @@ def _from_all_columns(
     return (off_diagonal @ (axes[:, -rank:] / np.sqrt(excess[-rank:]))).T[::-1]
 
 
+def _in_units(product: Product, units: np.ndarray) -> Product:
+    return lambda vectors: product(vectors * units) * units
+
+
+def _balance(product: Product, large_leaves: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """Factors of at most 1 for the coordinates, after which none dwarfs the others of its leaf.
+
+    The rounding of a predictor with large values would otherwise hide part of W's rank.
+    """
+    sampled = np.random.default_rng(0).permutation(np.concatenate(large_leaves))[:_FEWEST_COLUMNS]
+    columns = _columns(product, sampled, size)
+    columns[sampled, np.arange(len(sampled))] = 0
+    factors = np.ones(size)
+    for _ in range(_BALANCING_ROUNDS):
+        lengths = np.linalg.norm(columns * factors[sampled], axis=1)
+        for leaf in large_leaves:
+            longest = _LONGEST_ROW * np.median(lengths[leaf])
+            if longest > 0:
+                factors[leaf] = longest / np.maximum(lengths[leaf], longest)
+    return factors
+
+
 def _off_diagonal_rows(
-    product: Product, candidates: np.ndarray, size: int, known_rank: int | None
+    product: Product, candidates: np.ndarray, balance: np.ndarray, known_rank: int | None
 ) -> np.ndarray | None:
-    """W, from ever more of the candidates' columns; None if its rank is nearly full."""
+    """W, from ever more of the candidates' columns; None if its rank is nearly full.
+
+    Args:
+        balance: the factors of `_balance`, which the product already has.
+    """
+    size = len(balance)
     shuffled = np.random.default_rng(0).permutation(candidates)
     # A third of the rows must belong to neither set.
     most = min(HIGHEST_RANK, len(candidates) // 3)
@@ -107,7 +144,10 @@ def _off_diagonal_rows(
             return _completed(of_first, _columns(product, second, size), first, second, rank)
     if len(candidates) > _LARGEST_WHOLE:
         return None
-    return _from_all_columns(_columns(product, candidates, size), candidates, known_rank)
+    # A diagonal that the prior makes even is so only without those factors.
+    columns = _columns(_in_units(product, 1 / balance), candidates, size)
+    rows = _from_all_columns(columns, candidates, known_rank)
+    return None if rows is None else rows * balance
 
 
 def beside_diagonal(
@@ -121,7 +161,8 @@ def beside_diagonal(
     """
     size = sum(leaf_sizes)
     leaves = _leaves(leaf_sizes)
-    in_large = np.concatenate([leaf for leaf in leaves if len(leaf) > SMALL_LEAF])
+    large_leaves = [leaf for leaf in leaves if len(leaf) > SMALL_LEAF]
+    in_large = np.concatenate(large_leaves)
     in_small = np.setdiff1d(np.arange(size), in_large)
 
     # Leaves may have very different units, so each is scaled by one entry of its diagonal.
@@ -129,11 +170,11 @@ def beside_diagonal(
     own = np.zeros(size)
     own[sampled] = _columns(product, sampled, size)[sampled, np.arange(len(sampled))]
     units = np.repeat([np.abs(own[leaf]).max() or 1.0 for leaf in leaves], leaf_sizes) ** -0.5
+    balance = _balance(_in_units(product, units), large_leaves, size)
+    units = units * balance
+    scaled = _in_units(product, units)
 
-    def scaled(vectors: np.ndarray) -> np.ndarray:
-        return product(vectors * units) * units
-
-    rows = _off_diagonal_rows(scaled, in_large, size, rank)
+    rows = _off_diagonal_rows(scaled, in_large, balance, rank)
     if rows is None:
         return None
     of_rows = np.sum(rows**2, axis=0)
@@ -148,7 +189,8 @@ def beside_diagonal(
     for leaf in leaves:
         if np.median(diagonal[leaf]) < _SIGNIFICANT * np.median(noise[leaf]):
             diagonal[leaf] = 0
-    diagonal = np.maximum(diagonal, np.where(has_kink, 0, _DIAGONAL_FLOOR * of_rows))
+    floor = _diagonal_floor(product, size) * of_rows
+    diagonal = np.maximum(diagonal, np.where(has_kink, 0, floor))
     padded = np.pad(rows, ((0, (rank or len(rows)) - len(rows)), (0, 0)))
     return Measurement(rows=padded / units, diagonal=diagonal / units**2)
 

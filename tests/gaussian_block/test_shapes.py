@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import bregman_jax as bj
-from bregman_jax.gaussian_block import choice
+from bregman_jax.gaussian_block import choice, low_rank
 from bregman_jax.gaussian_block.pattern import find_pattern
 from bregman_jax.penalties import L1, GroupL1, Hinge, NonNegative, TotalVariation
 from bregman_jax.running.arguments.calls import check_sample
@@ -32,6 +32,7 @@ EDGES = RNG.permutation(SIZE)[
 ]
 NUM_EFFECTS = 20
 GROUPS = RNG.integers(NUM_EFFECTS, size=(SIZE, 2))
+UNCENTRED = DESIGN + RNG.normal(size=SIZE)
 
 
 def normal(values, sd=1.0):
@@ -144,6 +145,13 @@ MODELS = {
         "Differenced Bordered Banded",
     ),
     "lasso": (regression, over_scale(L1()), "mu noise scale", "noise scale", "Updated Diagonal"),
+    "lasso with a flat intercept that its predictors can replace": (
+        lambda p: normal(p["mu"] + UNCENTRED @ p["x"], p["noise"]),
+        over_scale(L1()),
+        "mu noise scale",
+        "noise scale",
+        "Updated Diagonal",
+    ),
     "group lasso": (
         regression,
         over_scale(GroupL1(groups=np.arange(SIZE) // 4)),
@@ -228,6 +236,27 @@ def test_the_probes_find_a_gaussian_with_the_true_hessian(name):
     for kind in factors.split():
         assert type(factor).__name__ == f"{kind}Factor"
         factor = getattr(factor, "inner", None)
+
+
+@pytest.mark.parametrize(
+    ("num_rows", "spread", "ridge"),
+    [(50, 2.0, 0.0), (150, 0.7, 30.0)],
+    ids=["lasso", "ridge of high rank"],
+)
+def test_the_rows_of_unscaled_predictors_are_found_in_float32(num_rows, spread, ridge):
+    rng = np.random.default_rng(SEED)
+    uncentred = rng.normal(size=(num_rows, SIZE)) + rng.normal(size=SIZE)
+    design = uncentred * rng.lognormal(0, spread, SIZE)
+    hessian = design.T @ design + ridge * np.eye(SIZE)
+
+    def product(vectors):
+        return vectors.astype(np.float32) @ hessian.astype(np.float32)
+
+    rows, diagonal = low_rank.beside_diagonal(product, [SIZE], has_kink=np.ones(SIZE, bool))
+    assert len(rows) == num_rows
+    sds = np.diag(hessian) ** -0.5
+    errors = (rows.T @ rows + np.diag(diagonal) - hessian) * np.outer(sds, sds)
+    np.testing.assert_allclose(errors, 0, atol=0.01)
 
 
 @pytest.mark.parametrize("size", [200, 700, 9000])
