@@ -61,7 +61,8 @@ _FAILED_STEPS = {
         "met hyperparameters at which the block's Gaussian was far off",
         "The chains cannot move freely there, so a tail of the hyperparameters may be wrong. This "
         "happens where a scale is too small for float32. Use float64, or a prior that keeps each "
-        "scale away from 0. If you changed the kernel's target, warm up again.",
+        "scale away from 0. It also happens at outliers under a heavy-tailed likelihood, where "
+        "hyperparameters=() keeps to HMC. If you changed the kernel's target, warm up again.",
     ),
     Status.TOO_MANY_REFLECTIONS: (
         "reached the cap on reflections",
