@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 _MAX_CACHED_SIZE = 2**17  # entries of a matrix, two copies of which fit in a CPU's cache
+_FEW_ROWS = 2  # with so few, XLA's CPU code multiplies one entry at a time
 
 
 def matmul(a: Any, b: Any) -> Any:
@@ -33,6 +34,21 @@ def transposed(matrix: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(
         matrix.T, cpu=jax.lax.optimization_barrier, default=lambda same: same
     )
+
+
+def matvec(matrix: Any, vector: Any, precision: Any = jax.lax.Precision.HIGHEST) -> jax.Array:
+    """Return matrix @ vector, for a matrix that serves many chains throughout a loop.
+
+    Under `vmap` this is a product of two matrices. XLA's CPU code copies the right one into panels
+    for each product, and it would put the large one there. That takes longer than the arithmetic.
+    """
+    num_rows, num_columns = matrix.shape
+    if num_rows <= _FEW_ROWS and jnp.issubdtype(matrix.dtype, jnp.floating):
+        return jnp.sum(matrix * vector[None], axis=1)
+    if num_rows >= num_columns and matrix.size <= _MAX_CACHED_SIZE:
+        return jnp.matmul(vector, transposed(matrix), precision=precision)
+    # The barrier keeps the matrix on the left.
+    return jax.lax.optimization_barrier(jnp.matmul(matrix, vector, precision=precision))
 
 
 def full_precision() -> AbstractContextManager[None]:

@@ -220,7 +220,7 @@ class Curvature(Module):
             DiagonalFactor(shared.deviations * partition.to_coordinates(widening)),
             self.low_rank.rows,
             weights=shared.deviations * partition.to_coordinates(weights),
-            gram=jnp.sum(weights[:, None, None] ** 2 * shared.of_leaves, axis=0),
+            gram=sum(each**2 * gram for each, gram in zip(weights, shared.of_leaves, strict=True)),
         )
 
     def _factor(

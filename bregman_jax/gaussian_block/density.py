@@ -1,5 +1,6 @@
 """The target as a function of the block, the hyperparameters and the kinks' precisions."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from bregman_jax.gaussian_block.kinks import Norms, as_norms
 from bregman_jax.penalties.base import Composition
 from bregman_jax.targets.chart import Chart
 from bregman_jax.targets.families import SoftBoxFamily
+from bregman_jax.targets.gradient import with_cheaper_products
 from bregman_jax.targets.layout import Layout, Raveled, SameKind, Span, assembled, span_of
 from bregman_jax.targets.target import Target
 
@@ -162,7 +164,12 @@ class Conditional:
         """The energy given the precisions, up to terms that depend on those alone."""
         return self.smooth_energy(block) + self.kink_energy(block, precisions)
 
+    def value(self, block: jax.Array, precisions: jax.Array) -> jax.Array:
+        """`energy` at less cost, where no derivative is taken."""
+        return with_cheaper_products(functools.partial(self.energy, precisions=precisions), block)
+
     def gradient(self, block: jax.Array, precisions: jax.Array) -> jax.Array:
         """That of `energy`."""
+        gradient = functools.partial(jax.grad(self.energy), precisions=precisions)
         with full_precision():
-            return jax.grad(self.energy)(block, precisions)
+            return with_cheaper_products(gradient, block)

@@ -201,7 +201,7 @@ class GaussianBlock(BaseWrapper):
         num_steps = self._num_steps(count)
         at_start = self.given(start.hyperparameters)
         precisions = draw_precisions(sub_key(key), at_start.squares(start.block))
-        start_energy = at_start.energy(start.block, precisions)
+        start_energy = at_start.value(start.block, precisions)
         anchor = jnp.where(self.is_approaching, start.block, self.anchor)
         shared = self._shared_gram(anchor, precisions)
         noise = self._noise(key, start.block, count)
@@ -235,7 +235,7 @@ class GaussianBlock(BaseWrapper):
             proposed = _Chain(
                 point=Point(block=block, hyperparameters=hyperparameters),
                 white=white,
-                energy=conditional.energy(block, precisions) - log_determinant,
+                energy=conditional.value(block, precisions) - log_determinant,
             )
 
             rise = proposed.energy - current.energy

@@ -23,7 +23,7 @@ from jax.typing import DTypeLike
 
 from bregman_jax._core.inputs import Array, PyTree
 from bregman_jax._core.linalg import matmul
-from bregman_jax._core.loops import cond, fori_loop
+from bregman_jax._core.loops import cond, fori_loop, stored
 from bregman_jax._core.trees import select, split_like
 from bregman_jax.horseshoe.coordinates import Coordinates, Point, true_energy
 from bregman_jax.horseshoe.path import NUM_KICKS, Path, follow
@@ -388,7 +388,8 @@ class Horseshoe(BaseWrapper):
         chain, surrogate = self._realised(chain, scales, gaussian, noise, drawn)
 
         rise = (chain.energy - old.chain.energy) - (surrogate - old.surrogate) + correction
-        rate = jnp.where(is_first, 0, _acceptance_rate(rise))
+        # Unless it is stored, the rate is worked out again for each entry that it selects.
+        rate = stored(rise, lambda: jnp.where(is_first, 0, _acceptance_rate(rise)))
         proposed = _Sweep(
             chain=chain,
             extended=extended._replace(noise=jnp.concatenate(noise)),

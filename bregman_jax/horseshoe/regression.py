@@ -17,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import DTypeLike
 
 from bregman_jax._core.inputs import Array
-from bregman_jax._core.linalg import matmul
+from bregman_jax._core.linalg import matmul, matvec
 from bregman_jax._core.module import Module
 from bregman_jax.horseshoe.prior import Linear
 
@@ -163,7 +163,7 @@ class Gaussian(NamedTuple):
     def draw(self, noise: Noise) -> Draw:
         regression, variances, factor = self
         from_prior = jnp.sqrt(variances.small) * noise.small
-        shift = factor.weight * matmul(regression.design, from_prior) + noise.response
+        shift = factor.weight * matvec(regression.design, from_prior) + noise.response
         response = factor.response - solve_triangular(factor.root, shift, lower=True)
         large = factor.slot_means(response, noise.large)
         unexplained = response - matmul(factor.columns, large)
@@ -180,7 +180,7 @@ class Gaussian(NamedTuple):
 
     def rounding(self, drawn: Draw) -> jax.Array:
         """The energy of the difference between a draw's real residuals and the intended ones."""
-        real = self.regression.response - matmul(self.regression.design, drawn.coefficients)
+        real = self.regression.response - matvec(self.regression.design, drawn.coefficients)
         return jnp.sum((self.factor.weight * (real - drawn.residuals)) ** 2) / 2
 
     def noise_of(
@@ -188,7 +188,7 @@ class Gaussian(NamedTuple):
     ) -> tuple[Noise, Draw]:
         """Draw the noise given the draw that it makes, from any `fresh` noise and its draw."""
         regression, variances, factor = self
-        residuals = regression.response - matmul(regression.design, coefficients)
+        residuals = regression.response - matvec(regression.design, coefficients)
         pull = (coefficients - drawn.coefficients) / variances.total
         spread = factor.weight * (intercepts - self._intercept_means(residuals))
         noise = Noise(

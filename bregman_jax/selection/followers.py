@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bregman_jax._core.inputs import Array
-from bregman_jax._core.linalg import matmul
+from bregman_jax._core.linalg import matmul, matvec
 from bregman_jax._core.loops import fori_loop
 from bregman_jax._core.module import Module
 from bregman_jax.targets.layout import Span
@@ -59,7 +59,7 @@ class Followers(Module):
 
     def along(self, move: jax.Array) -> jax.Array:
         """A move of the coefficients, with that of the followers added."""
-        return move + self.placed(matmul(self.shifts, move)) if self.span.size else move
+        return move + self.placed(matvec(self.shifts, move)) if self.span.size else move
 
     def slopes(self, gradient: jax.Array) -> jax.Array:
         """The slope `along` each coefficient."""

@@ -14,6 +14,7 @@ from scipy import special
 
 import bregman_jax as bj
 from bregman_jax._core.functions import Reader
+from bregman_jax._core.linalg import matvec
 from bregman_jax._core.programs import Program
 from bregman_jax.targets.gradient import skipping_value
 from bregman_jax.targets.potential import Potential
@@ -106,6 +107,15 @@ def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     found = on_paths(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 50), (30, 50), (50, 30), (500, 300)])
+def test_each_arrangement_of_a_product_gives_numpys(shape):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=shape).astype(np.float32)
+    vectors = rng.normal(size=(4, shape[1])).astype(np.float32)
+    products = jax.jit(jax.vmap(matvec, (None, 0)))(matrix, vectors)
+    np.testing.assert_allclose(products, vectors.astype(float) @ matrix.T, atol=1e-4)
 
 
 @pytest.mark.skipif(

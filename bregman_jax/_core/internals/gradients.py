@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.internals.graphs import Operation, evaluate, given, graph_of, split_by_need
-from bregman_jax._core.linalg import transposed
+from bregman_jax._core.linalg import matvec
 
 # A product with any other setting might mean something that its replacement does not.
 _PLAIN_SETTINGS = {"dimension_numbers", "precision", "preferred_element_type"}
@@ -19,10 +18,7 @@ _MATRIX_SECOND = (((0,), (1,)), ((), ()))
 
 
 def cheaper_product(operation: Operation) -> Callable[..., list[jax.Array]] | None:
-    """Return a replacement if the operation is a plain product of a fixed matrix and a vector.
-
-    It multiplies the vector with a transpose that is kept from one turn of a loop to the next.
-    """
+    """Return a replacement if the operation is a plain product of a fixed matrix and a vector."""
     if operation.primitive.name != "dot_general":
         return None
     settings = {name: value for name, value in operation.params.items() if value is not None}
@@ -39,8 +35,7 @@ def cheaper_product(operation: Operation) -> Callable[..., list[jax.Array]] | No
         return None
 
     def product(*operands: jax.Array) -> list[jax.Array]:
-        transpose = transposed(operands[matrix_index])
-        return [jnp.matmul(operands[vector_index], transpose, precision=settings.get("precision"))]
+        return [matvec(operands[matrix_index], operands[vector_index], settings.get("precision"))]
 
     return product
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from bregman_jax._core.inputs import Array, Parameter
-from bregman_jax._core.linalg import matmul
+from bregman_jax._core.linalg import matmul, matvec
 from bregman_jax.metrics.factors.base import Factor
 
 
@@ -53,7 +53,7 @@ class UpdatedFactor(Factor):
 
     def _along_rows(self, white: Array) -> jax.Array:
         """Return V · white."""
-        return matmul(self.rows, self.weights * white)
+        return matvec(self.rows, self.weights * white)
 
     def _combined_rows(self, coefficients: jax.Array) -> jax.Array:
         """Return Vᵀ · coefficients."""
