@@ -621,13 +621,20 @@ MUTATIONS = [
         "metrics/factors/banded.py",
         " - self.separators.log_determinant()",
         "",
+        "tests/gaussian_block/test_factors.py -k root and tridiagonal",
+    ),
+    Mutation(
+        "block: a band's determinant lacks the segments",
+        "metrics/factors/banded.py",
+        "jnp.sum(jnp.log(self.columns[:, 0])) - ",
+        "-",
         "tests/adaptation/test_calibration.py -k block and series",
     ),
     Mutation(
         "block: the walk steps up more often than down",
-        "gaussian_block/kernel.py",
+        "gaussian_block/proposals.py",
         "for_sign < 0.5, -lengths",
-        "for_sign < 0.45, -lengths",
+        "for_sign < 0.3, -lengths",
         "tests/gaussian_block/test_exactness.py -k kalman",
     ),
     Mutation(
@@ -656,6 +663,13 @@ MUTATIONS = [
         "selection/flips.py",
         "backward - forward - rise",
         "-forward - rise",
+        "tests/selection/test_exactness.py -k each_move and damped",
+    ),
+    Mutation(
+        "selection: a flip's ratio lacks the prior",
+        "selection/flips.py",
+        " + conditional.prior_rise(x, new_x)",
+        "",
         "tests/adaptation/test_calibration.py -k flips",
     ),
     Mutation(
