@@ -1,12 +1,13 @@
 """Race the library against its peers, on whatever devices JAX has.
 
-All races take one to three hours on two cores. `accelerator` is no race, and runs alone: it checks
+All races take about an hour on two cores. `accelerator` is no race, and runs alone: it checks
 and times our own kernels on a new device, within eight minutes.
 """
 
 import argparse
 import json
 import os
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -71,9 +72,11 @@ for name in given.races:
     for case in (
         each for each in harness.load(name).cases if given.cases is None or each in given.cases
     ):
+        began = time.monotonic()
         stored.setdefault(name, {})[case] = harness.run_case(
             name, case, given.seeds, given.only_ours
         )
+        print(f"{name}: {case}: took {time.monotonic() - began:.0f} s", flush=True)
         store.write_text(json.dumps(stored), encoding="utf-8")
 
 tables = drawn(stored, given.output / "leads.png")
@@ -81,6 +84,8 @@ tables = drawn(stored, given.output / "leads.png")
 print("", *(tables[name] for name in given.races if name in tables), sep="\n\n")
 if given.publish:
     # Races that were not run again keep their place in the plot.
-    published = read(PUBLISHED) | stored
+    published = {
+        name: results for name, results in (read(PUBLISHED) | stored).items() if name in NAMES
+    }
     PUBLISHED.write_text(json.dumps(published) + "\n", encoding="utf-8")
     report.publish(drawn(published, DOCS / "figures" / "leads.png"), DOCS / "benchmarks.md")

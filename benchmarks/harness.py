@@ -22,6 +22,10 @@ POSTERIORDB = "BENCHMARKS_POSTERIORDB"
 SCALES = "BENCHMARKS_SCALES"
 """The variables that pass the folders of data on to new processes."""
 
+_FAR_BEHIND = 50
+"""A peer that is this many times slower with the first seed is not given a new process again. Its
+time is extrapolated, so more seeds would only repeat the order of magnitude."""
+
 
 class Outcome(NamedTuple):
     seconds: float
@@ -124,8 +128,6 @@ def run_case(name: str, case: str, num_seeds: int, only_ours: bool = False) -> l
     def outcome(score: Score, seed: int) -> Outcome:
         if race.patience is None:
             return contestants[score.label](seed)
-        if score.seconds == [math.inf] * seed and seed:
-            return Outcome(math.inf, None)
         return _in_new_process(name, case, score.label, seed, race.patience)
 
     def rank(score: Score) -> tuple[bool, float, float]:
@@ -135,10 +137,16 @@ def run_case(name: str, case: str, num_seeds: int, only_ours: bool = False) -> l
             score.median,
         )
 
+    def is_far_behind(score: Score) -> bool:
+        if race.patience is None or not score.seconds:
+            return False
+        return score.seconds[0] > _FAR_BEHIND * scores[0].seconds[0]
+
     for seed in range(num_seeds):
-        outcomes = [outcome(score, seed) for score in scores]
+        racing = [score for score in scores if not is_far_behind(score)]
+        outcomes = [outcome(score, seed) for score in racing]
         answers = [answer for _, answer in outcomes if answer is not None]
-        for score, (seconds, answer) in zip(scores, outcomes, strict=True):
+        for score, (seconds, answer) in zip(racing, outcomes, strict=True):
             score.seconds.append(float(seconds))
             score.errors.append(
                 math.nan if answer is None else float(race.error(case, answer, answers))

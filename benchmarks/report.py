@@ -20,9 +20,9 @@ def _cell(race: Race, score: Score | None) -> str:
     median, *values = (
         1 / each if race.is_rate else each for each in (score.median, *score.seconds)
     )
-    return f"{text(median)} ({text(min(values))}–{text(max(values))})" + ", wrong" * (
-        score.error > race.limit
-    )
+    spread = f"{text(min(values))}–{text(max(values))}" if len(values) > 1 else "one seed"
+    verdict = ", wrong" if score.error > race.limit else ""
+    return f"{text(median)} ({spread}){verdict}"
 
 
 def _is_right(race: Race, score: Score) -> bool:

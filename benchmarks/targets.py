@@ -68,14 +68,6 @@ def logistic() -> Target:
     )
 
 
-def costly() -> Target:
-    """Sparse logistic regression with 4,000 rows and 300 correlated columns."""
-    rng = np.random.default_rng(0)
-    features = (rng.normal(size=(4000, 300)) + 0.5 * rng.normal(size=(4000, 1))) / 2
-    labels = rng.random(4000) < 1 / (1 + np.exp(-features[:, :20] @ rng.normal(size=20)))
-    return Target(logistic_potential(features, labels), np.zeros(300), 2.0)
-
-
 def cancer(standardise: bool = True) -> Target:
     """L1 logistic regression with weight 1 on scikit-learn's breast cancer data: 30 features and an
     intercept.

@@ -6,7 +6,6 @@ NAMES = (
     "selection",
     "models",
     "pymc",
-    "first_call",
     "rates",
     "batches",
     "polytopes",

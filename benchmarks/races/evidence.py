@@ -1,14 +1,10 @@
 """A log integral to a standard error of 0.1, in a new process.
 
 The error is against the known answer, in such errors.
-
-A nested sampler runs with few live points, and its time is scaled to the goal and to all cores.
 """
 
 import functools
 import math
-import os
-import time
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +15,6 @@ from scipy import special, stats
 import bregman_jax as bj
 from benchmarks.harness import Contestant, Outcome, Race
 from benchmarks.measure import timed
-from benchmarks.races.polytopes import cobra_model
 from benchmarks.smc import smc
 
 GOAL, RATE = 0.1, 2.0
@@ -28,7 +23,7 @@ GOAL, RATE = 0.1, 2.0
 class Case(NamedTuple):
     target: tuple[Any, ...]
     truth: float
-    """That of our integral; NaN if unknown."""
+    """That of our integral."""
     prior: Any = None
     """For the peers, a frozen SciPy law of each coordinate, which the target holds unnormalised."""
     misfit: Any = None
@@ -65,13 +60,6 @@ def conjugate(size: int) -> Case:
     return Case(target, truth + 1.5 * size * math.log(math.tau), stats.norm(), misfit)
 
 
-def orthant(size: int) -> Case:
-    covariance = (np.eye(size) + 1) / 2
-    precision = np.linalg.inv(covariance).astype(np.float32)
-    truth = np.linalg.slogdet(math.tau * covariance)[1] / 2 - math.log(size + 1)
-    return Case((lambda x: x @ precision @ x / 2, bj.penalties.NonNegative(), np.ones(size)), truth)
-
-
 def doubly_stochastic() -> Case:
     sums = np.vstack([np.kron(np.eye(10), np.ones(10)), np.kron(np.ones(10), np.eye(10))])
     return Case(
@@ -83,11 +71,7 @@ CASES = {
     "lasso, d = 50": lambda: lasso(50),
     "conjugate regression, d = 100": lambda: conjugate(100),
     "lasso, d = 1,000": lambda: lasso(1000),
-    "orthant, d = 200": lambda: orthant(200),
     "doubly stochastic, d = 81": doubly_stochastic,
-    "fluxes of E. coli core, d = 24": lambda: Case(
-        (None, bj.interop.from_cobra(cobra_model("textbook"))), np.nan
-    ),
 }
 
 
@@ -118,59 +102,12 @@ def tempered(case: Case, num_particles: int, num_moves: int, seed: int) -> Outco
     return smc(*model, lambda _, total: total + unit, GOAL, num_particles, num_moves, seed)
 
 
-def _scaled(case: Case, began: float, value: float, error: float) -> Outcome:
-    seconds = (time.perf_counter() - began) * (error / GOAL) ** 2 / (os.cpu_count() or 1)
-    return Outcome(seconds, (value + _log_unit(case), error))
-
-
-def with_dynesty(case: Case, seed: int) -> Outcome:
-    import dynesty
-
-    def from_cube(u: np.ndarray) -> np.ndarray:
-        is_laplace = case.prior.dist.name == "laplace"
-        return (
-            np.sign(0.5 - u) * np.log1p(-np.abs(2 * u - 1)) / RATE
-            if is_laplace
-            else special.ndtri(u)
-        )
-
-    size, began = len(case.target[2]), time.perf_counter()
-    options = {"nlive": 2 * size + 10, "bound": "single", "rstate": np.random.default_rng(seed)}
-    sampler = dynesty.NestedSampler(lambda x: -case.misfit(x), from_cube, size, **options)
-    sampler.run_nested(print_progress=False)
-    return _scaled(case, began, sampler.results.logz[-1], sampler.results.logzerr[-1])
-
-
-def with_jaxns(case: Case, seed: int) -> Outcome:
-    """It switches float64 on."""
-    from jaxns.core import NestedSampler
-    from jaxns.model import Model
-    from jaxns.priors import Prior
-    from tensorflow_probability.substrates.jax import distributions
-
-    zeros, is_laplace = case.target[2], case.prior.dist.name == "laplace"
-    law = distributions.Laplace(zeros, 1 / RATE) if is_laplace else distributions.Normal(zeros, 1.0)
-    model, began = (
-        Model(prior_model=lambda: -case.misfit(Prior(law, name="x").realise())),
-        time.perf_counter(),
-    )
-    sampler = NestedSampler(
-        model=model, root_allocation_degree=2 * len(zeros), unlimited_samples=True
-    )
-    found = sampler.run(key=jax.random.PRNGKey(seed)).to_result()
-    return _scaled(case, began, float(found.log_Z_mean), float(found.log_Z_uncert))
-
-
 def contestants(name: str) -> dict[str, Contestant]:
     case = CASES[name]()
     found = {"ours": functools.partial(ours, case)}
     if case.prior is not None and len(case.target[2]) <= 100:
         found |= {
             f"BlackJAX SMC, {n} moves": functools.partial(tempered, case, 1000, n) for n in (2, 6)
-        }
-        found |= {
-            "dynesty": functools.partial(with_dynesty, case),
-            "jaxns": functools.partial(with_jaxns, case),
         }
     return found
 

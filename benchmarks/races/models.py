@@ -18,7 +18,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import initialize_model
 
 import bregman_jax as bj
-from benchmarks import larger_models, posteriordb
+from benchmarks import larger_models
 from benchmarks.harness import Contestant, Outcome, Race, data_folder
 from benchmarks.measure import disagreement, flat, smallest_ess
 
@@ -69,50 +69,38 @@ def ours(model: Any, seed: int) -> Outcome:
     return Outcome(time.perf_counter() - began, result.draws)
 
 
-def _model(case: str) -> Any:
-    name, _, form = case.partition(", ")
-    if name == "eight schools":
-        return posteriordb.load(data_folder(), f"eight_schools_{'non' * bool(form)}centered")[0]
-    model = larger_models.load(data_folder() / "larger", name)
-    return functools.partial(model, is_centred=False) if form else model
+def _model(case: str) -> Callable[..., None]:
+    return larger_models.load(data_folder() / "larger", case)
 
 
 def contestants(case: str) -> dict[str, Contestant]:
-    """The cases beyond the five show what centring costs us, and have no peer."""
-    found = (
-        {"ours": ours, "NumPyro, diagonal": nuts}
-        if case in larger_models.MODELS
-        else {"ours": ours}
-    )
-    found |= {"NumPyro, dense": functools.partial(nuts, dense_mass=True)} if case in _SMALL else {}
+    found = {"ours": ours, "NumPyro, diagonal": nuts}
+    if case in _SMALL:
+        found["NumPyro, dense"] = functools.partial(nuts, dense_mass=True)
     return {label: functools.partial(fn, _model(case)) for label, fn in found.items()}
 
 
 @functools.cache
-def _radon(is_centred: bool) -> np.ndarray:
-    """NUTS does not mix on the centred form."""
-    draws = nuts(_model("radon, non-centred"), 1234, _REFERENCE_ESS, target_accept_prob=0.95).answer
-    for name in ("alpha", "beta") if is_centred else ():
-        draws[name] = (
-            draws[f"mu_{name}"][..., None] + draws[f"sigma_{name}"][..., None] * draws[name]
-        )
+def _radon() -> np.ndarray:
+    """Draws to compare with, from the non-centred form, since NUTS does not mix on the other."""
+    model = functools.partial(_model("radon"), is_centred=False)
+    draws = nuts(model, 1234, _REFERENCE_ESS, target_accept_prob=0.95).answer
+    for name in ("alpha", "beta"):
+        mean = draws[f"mu_{name}"][..., None]
+        draws[name] = mean + draws[f"sigma_{name}"][..., None] * draws[name]
     return flat(draws)
 
 
 def error(case: str, draws: Draws, answers: list[Draws]) -> float:
-    if case.startswith("eight"):
-        name = f"eight_schools_{'non' * (',' in case)}centered"
-        return posteriordb.largest_error(*posteriordb.load(data_folder(), name), draws)
-    if case.startswith("radon"):
-        return disagreement(flat(draws), _radon(case == "radon"))
+    if case == "radon":
+        return disagreement(flat(draws), _radon())
     return np.nan if draws is answers[0] else disagreement(flat(draws), flat(answers[0]))
 
 
-_CASES = *larger_models.MODELS, "radon, non-centred", "eight schools", "eight schools, non-centred"
 RACE = Race(
     "seconds to ESS 400, NumPyro model",
-    _CASES if data_folder() else (),
+    list(larger_models.MODELS) if data_folder() else (),
     contestants,
     error,
-    patience=300,
+    patience=120,
 )

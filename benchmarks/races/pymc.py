@@ -1,8 +1,7 @@
-"""From a PyMC model to 400 effective samples, in a new process and in float64, against `pm.sample`
-and nutpie.
+"""From a PyMC model to 400 effective samples, in a new process and in float64, against nutpie.
 
-The peers have a chain on each core and their default warm-up, and keep the code that they cache on
-disk. Their time is that of compiling and warm-up, plus 400 over their rate.
+nutpie has a chain on each core and its default warm-up, and keeps the code that it caches on disk.
+Its time is that of compiling and warm-up, plus 400 over its rate.
 """
 
 import functools
@@ -84,31 +83,14 @@ def ours(case: str, seed: int) -> Outcome:
     return Outcome(time.perf_counter() - began, flat(result.draws))
 
 
-def _prorated(model: Any, trace: Any, total: float, sampling: float, steps: str) -> Outcome:
+def _prorated(model: Any, trace: Any, total: float, sampling: float) -> Outcome:
     """The time of sampling is split between warm-up and the draws by their gradients."""
     draws = flat({each.name: np.asarray(trace.posterior[each.name]) for each in model.free_RVs})
     warmup, later = (
-        float(group[steps].sum()) for group in (trace.warmup_sample_stats, trace.sample_stats)
+        float(group["n_steps"].sum()) for group in (trace.warmup_sample_stats, trace.sample_stats)
     )
     return Outcome(
         total + sampling * later / (warmup + later) * (TARGET_ESS / smallest_ess(draws) - 1), draws
-    )
-
-
-def own_nuts(case: str, seed: int) -> Outcome:
-    import pymc as pm
-
-    options = {
-        "discard_tuned_samples": False,
-        "progressbar": False,
-        "compute_convergence_checks": False,
-    }
-    model, cores, began = _model(case), os.cpu_count(), time.perf_counter()
-    trace = pm.sample(
-        model=model, chains=cores, cores=cores, random_seed=seed, nuts_sampler="pymc", **options
-    )
-    return _prorated(
-        model, trace, time.perf_counter() - began, trace.posterior.attrs["sampling_time"], "n_steps"
     )
 
 
@@ -122,16 +104,19 @@ def nutpie_on(model: Any, seed: int, **options: Any) -> Outcome:
         compiled, chains=os.cpu_count(), seed=seed + 1, progress_bar=False, **options
     )
     ended = time.perf_counter()
-    return _prorated(model, trace, ended - began, ended - ready, "n_steps")
+    return _prorated(model, trace, ended - began, ended - ready)
 
 
-def with_nutpie(case: str, seed: int) -> Outcome:
-    return nutpie_on(_model(case), seed)
+def with_nutpie(case: str, seed: int, adaptation: str) -> Outcome:
+    return nutpie_on(_model(case), seed, adaptation=adaptation)
 
 
 def contestants(case: str) -> dict[str, Contestant]:
-    samplers = {"ours": ours, "`pm.sample`": own_nuts, "nutpie": with_nutpie}
-    return {label: functools.partial(fn, case) for label, fn in samplers.items()}
+    return {
+        "ours": functools.partial(ours, case),
+        "nutpie, diagonal": functools.partial(with_nutpie, case, adaptation="diag"),
+        "nutpie, low rank": functools.partial(with_nutpie, case, adaptation="low_rank"),
+    }
 
 
-RACE = Race("seconds to ESS 400, PyMC model", list(CASES), contestants, against_ours, patience=300)
+RACE = Race("seconds to ESS 400, PyMC model", list(CASES), contestants, against_ours, patience=120)

@@ -13,6 +13,15 @@ from benchmarks.harness import Contestant, Outcome, Race, per_effective_sample
 from benchmarks.measure import against_ours, timed
 from benchmarks.targets import TARGETS, Target
 
+CASES = (
+    "L1 logistic, d = 100",
+    "breast cancer, d = 31",
+    "fused lasso, d = 100",
+    "median, d = 30",
+    "box, d = 50",
+    "simplex, d = 50",
+)
+
 
 def ours(target: Target, seed: int) -> Outcome:
     key = jax.random.key(seed)
@@ -36,4 +45,4 @@ def contestants(case: str) -> dict[str, Contestant]:
     return found
 
 
-RACE = Race("ESS per second after warm-up", list(TARGETS), contestants, against_ours, is_rate=True)
+RACE = Race("ESS per second after warm-up", CASES, contestants, against_ours, is_rate=True)

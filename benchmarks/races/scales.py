@@ -24,15 +24,16 @@ ANSWERS = {
     "volatility": {"scale": (0.0967, 0.0005), "freedom": (9.27, 0.1)},
     "horseshoe": {"scale": (0.00042, 0.00001), "sigma": (0.29, 0.006)},
 }
+_NUTPIE_DRAWS = 400  # of each chain; its default would outlast the race's patience on the lasso
 
 
 def _from_numpyro(sampler: Any, case: str, seed: int) -> Outcome:
     return sampler(scales.load(case, data_folder(SCALES), data_folder()), seed)
 
 
-def _nutpie(case: str, seed: int, **options: Any) -> Outcome:
+def _nutpie(case: str, seed: int, adaptation: str) -> Outcome:
     model = scales.in_pymc(case, data_folder(SCALES))
-    seconds, draws = pymc.nutpie_on(model, seed, **options)
+    seconds, draws = pymc.nutpie_on(model, seed, adaptation=adaptation, draws=_NUTPIE_DRAWS)
     # The scalars come first in the order of their names.
     names = sorted(each.name for each in model.free_RVs)
     return Outcome(seconds, {name: draws[..., names.index(name)] for name in ANSWERS[case]})
@@ -44,10 +45,8 @@ def contestants(case: str) -> dict[str, Contestant]:
         return found
     found["NumPyro"] = functools.partial(_from_numpyro, models.nuts, case)
     if case in ANSWERS:
-        found["nutpie, diagonal"] = functools.partial(_nutpie, case)
-        found["nutpie, low rank"] = functools.partial(
-            _nutpie, case, low_rank_modified_mass_matrix=True
-        )
+        found["nutpie"] = functools.partial(_nutpie, case, adaptation="diag")
+        found["nutpie with low rank"] = functools.partial(_nutpie, case, adaptation="low_rank")
     return found
 
 
@@ -66,4 +65,4 @@ def _cases() -> list[str]:
     return [*ANSWERS, *(["logistic lasso"] if data_folder() else []), "map"]
 
 
-RACE = Race("seconds to ESS 400, unknown scales", _cases(), contestants, error, patience=300)
+RACE = Race("seconds to ESS 400, unknown scales", _cases(), contestants, error, patience=120)
