@@ -23,7 +23,7 @@ from bregman_jax.running.entry.run import run
 from bregman_jax.running.entry.sample import sample, warmup
 from bregman_jax.running.results.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BregmanProx",
