@@ -23,7 +23,9 @@ HIGHEST_RANK = 1024
 _FEWEST_COLUMNS = 32
 _LARGEST_WHOLE = 2000  # coordinates of a matrix whose eigenvalues take about a second
 _SPARE_COLUMNS = 0.2  # the share by which the columns outnumber the rank, so that they show it
-_NOISE = 1e-5  # of the largest singular value: what rounding leaves in float32
+# Rounding in float32 leaves singular values between these shares of the largest.
+_NOISE = 1e-5
+_ROUNDING = 1e-7
 _LONGEST_ROW = 3.0  # in medians of its leaf; predictors that share a unit stay within it
 _BALANCING_ROUNDS = 3  # the first overshoots if one of the sampled columns dwarfs the others
 _WORST_MISFIT = 0.03  # between two readings of the diagonal, relative to the Hessian's diagonal
@@ -80,8 +82,16 @@ def _completed(
 
 
 def _rank(columns: np.ndarray) -> int:
-    squares = np.linalg.eigvalsh(columns.T @ columns)
-    return int(np.sum(squares > _NOISE**2 * squares[-1]))
+    """The number of singular values above the widest gap that may lead down to rounding.
+
+    The mean of uncentred predictors makes one value so large that real ones lie below `_NOISE`.
+    """
+    squares = np.linalg.eigvalsh(columns.T @ columns)[::-1]
+    if squares[0] <= 0:
+        return 0
+    values = np.sqrt(np.maximum(squares / squares[0], _ROUNDING**2))
+    gaps = np.where(values[1:] < _NOISE, values[:-1] / values[1:], 0)
+    return int(gaps.argmax()) + 1 if gaps.any() else len(values)
 
 
 def _from_all_columns(

@@ -239,13 +239,13 @@ def test_the_probes_find_a_gaussian_with_the_true_hessian(name):
 
 
 @pytest.mark.parametrize(
-    ("num_rows", "spread", "ridge"),
-    [(50, 2.0, 0.0), (150, 0.7, 30.0)],
-    ids=["lasso", "ridge of high rank"],
+    ("num_rows", "offset", "spread", "ridge"),
+    [(50, 1.0, 2.0, 0.0), (150, 1.0, 0.7, 30.0), (50, 20.0, 0.0, 0.0)],
+    ids=["lasso", "ridge of high rank", "means of twenty sds"],
 )
-def test_the_rows_of_unscaled_predictors_are_found_in_float32(num_rows, spread, ridge):
+def test_the_rows_of_unscaled_predictors_are_found_in_float32(num_rows, offset, spread, ridge):
     rng = np.random.default_rng(SEED)
-    uncentred = rng.normal(size=(num_rows, SIZE)) + rng.normal(size=SIZE)
+    uncentred = rng.normal(size=(num_rows, SIZE)) + offset * rng.normal(size=SIZE)
     design = uncentred * rng.lognormal(0, spread, SIZE)
     hessian = design.T @ design + ridge * np.eye(SIZE)
 
