@@ -216,11 +216,13 @@ class Curvature(Module):
         ratios = partition.by_leaf(sparse.deviations / shared.deviations)
         widening = jnp.stack([ratio.mean() for ratio in ratios])
         weights = widening * self.low_rank.row_law(conditional.hyperparameters)
+        # On a CPU, additions are several times faster than a sum over the first axis.
+        grams = [each**2 * gram for each, gram in zip(weights, shared.of_leaves, strict=True)]
         return UpdatedFactor.from_gram(
             DiagonalFactor(shared.deviations * partition.to_coordinates(widening)),
             self.low_rank.rows,
             weights=shared.deviations * partition.to_coordinates(weights),
-            gram=sum(each**2 * gram for each, gram in zip(weights, shared.of_leaves, strict=True)),
+            gram=functools.reduce(jnp.add, grams),
         )
 
     def _factor(

@@ -28,7 +28,7 @@ from bregman_jax.gaussian_block.curvature import Curvature, Gaussian, PowerLaw, 
 from bregman_jax.gaussian_block.density import Conditional, Partition, Point, units_of
 from bregman_jax.gaussian_block.kinks import draw_precisions
 from bregman_jax.gaussian_block.proposals import Proposals
-from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC, jitter_phase
+from bregman_jax.kernels.hamiltonian.hmc import jitter_phase
 from bregman_jax.kernels.metropolis import (
     DIVERGENCE_THRESHOLD,
     Effort,
@@ -40,8 +40,7 @@ from bregman_jax.kernels.metropolis import (
 )
 from bregman_jax.kernels.noise import normal_like, sub_key, uniforms
 from bregman_jax.kernels.status import Status
-from bregman_jax.kernels.wrappers.base import BaseWrapper, find
-from bregman_jax.targets.target import Target
+from bregman_jax.kernels.wrappers.sweeping import SweepingKernel
 
 QUARTER_TURN = np.pi / 2
 """The time in which the rotation makes an independent draw of a Gaussian."""
@@ -112,10 +111,8 @@ class _Noise(NamedTuple):
     thresholds: jax.Array
 
 
-class GaussianBlock(BaseWrapper):
+class GaussianBlock(SweepingKernel):
     """Samples the target of a kernel from warm-up, whose own moves it does not use.
-
-    That kernel keeps the state, and serves all that needs HMC, such as a `Bridge`.
 
     Attributes:
         anchor: the block at which the Gaussian is fitted; best its posterior mean.
@@ -131,15 +128,6 @@ class GaussianBlock(BaseWrapper):
     leapfrog_step: Array
     proposals: Proposals
     is_approaching: Array
-
-    @property
-    def core(self) -> MirrorHMC:
-        """The HMC kernel within."""
-        return find(self.inner, MirrorHMC)
-
-    @property
-    def target(self) -> Target:
-        return self.core.target
 
     @property
     def step_size(self) -> Array:
@@ -316,6 +304,3 @@ class GaussianBlock(BaseWrapper):
             )
         curvature = dataclasses.replace(self.curvature, low_rank=part)
         return dataclasses.replace(moved, partition=partition, curvature=curvature)
-
-    def facts(self) -> dict[str, Any]:
-        return self.inner.facts()

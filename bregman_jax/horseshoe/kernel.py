@@ -30,7 +30,6 @@ from bregman_jax.horseshoe.path import NUM_KICKS, Path, follow
 from bregman_jax.horseshoe.prior import ScalePrior, Scales, logistic_energy, logits_below
 from bregman_jax.horseshoe.regression import Draw, Factor, Gaussian, Noise, Regression, Variances
 from bregman_jax.horseshoe.swaps import Swapped, swap
-from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
 from bregman_jax.kernels.metropolis import (
     Effort,
     Endpoint,
@@ -41,8 +40,7 @@ from bregman_jax.kernels.metropolis import (
 )
 from bregman_jax.kernels.noise import normal_like, sub_key, uniform, uniforms
 from bregman_jax.kernels.status import Status
-from bregman_jax.kernels.wrappers.base import BaseWrapper, find
-from bregman_jax.targets.target import Target
+from bregman_jax.kernels.wrappers.sweeping import SweepingKernel
 
 MOST_SLOTS = 32
 """More would hold scales that hardly matter, and cost their cube in each factorisation."""
@@ -177,10 +175,8 @@ def _acceptance_rate(rise: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(rise), jnp.exp(-jnp.maximum(rise, 0)), 0)
 
 
-class Horseshoe(BaseWrapper):
+class Horseshoe(SweepingKernel):
     """Samples the target of a kernel from warm-up, whose own moves it does not use.
-
-    That kernel keeps the state, and serves all that needs HMC, such as a `Bridge`.
 
     Attributes:
         angle: by which the noise turns towards a fresh one; a quarter turn replaces it.
@@ -202,15 +198,6 @@ class Horseshoe(BaseWrapper):
     num_swaps: Array
     num_sweeps: Array
     is_gaussian: bool = eqx.field(static=True)
-
-    @property
-    def core(self) -> MirrorHMC:
-        """The HMC kernel within."""
-        return find(self.inner, MirrorHMC)
-
-    @property
-    def target(self) -> Target:
-        return self.core.target
 
     @property
     def num_slots(self) -> int:
@@ -501,6 +488,3 @@ class Horseshoe(BaseWrapper):
     def with_penalty(self, penalty: PyTree) -> Any:
         """HMC on the new target, which the surrogate would not fit."""
         return self.inner.with_penalty(penalty)
-
-    def facts(self) -> dict[str, Any]:
-        return self.inner.facts()

@@ -188,7 +188,7 @@ class Gaussian(NamedTuple):
     ) -> tuple[Noise, Draw]:
         """Draw the noise given the draw that it makes, from any `fresh` noise and its draw."""
         regression, variances, factor = self
-        residuals = regression.response - matvec(regression.design, coefficients)
+        residuals = jnp.asarray(regression.response) - matvec(regression.design, coefficients)
         pull = (coefficients - drawn.coefficients) / variances.total
         spread = factor.weight * (intercepts - self._intercept_means(residuals))
         noise = Noise(

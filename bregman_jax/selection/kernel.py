@@ -24,7 +24,8 @@ from bregman_jax.adaptation.tuned import TunedHMC
 from bregman_jax.kernels.hamiltonian.hmc import MirrorHMC
 from bregman_jax.kernels.metropolis import MetropolisInfo, MetropolisState, dual_potential, state_at
 from bregman_jax.kernels.noise import sub_key, uniforms
-from bregman_jax.kernels.wrappers.base import BaseWrapper, changed, find
+from bregman_jax.kernels.wrappers.base import changed
+from bregman_jax.kernels.wrappers.sweeping import SweepingKernel
 from bregman_jax.selection import block, parallel, working_set
 from bregman_jax.selection.curvature import Curvature
 from bregman_jax.selection.density import Coefficients, Conditional, Misfit, Point
@@ -68,7 +69,7 @@ class Steps(NamedTuple):
     parallel: Parameter
 
 
-class Selection(BaseWrapper):
+class Selection(SweepingKernel):
     """Samples a target with `SpikeAndSlab`. The inner kernel's metric holds the coefficients still.
 
     Attributes:
@@ -91,17 +92,12 @@ class Selection(BaseWrapper):
     capacity: int = eqx.field(static=True)
 
     @property
-    def core(self) -> MirrorHMC:
-        """The HMC kernel within."""
-        return find(self.inner, MirrorHMC)
-
-    @property
     def has_rest(self) -> bool:
         """Whether anything has no spike."""
-        return self.core.target.chart.size > self.coefficients.is_selected.sum()
+        return self.target.chart.size > self.coefficients.is_selected.sum()
 
     def _conditional(self, position: Raveled) -> Conditional:
-        without_prior = self.core.target.potential.plus(None)
+        without_prior = self.target.potential.plus(None)
         return Conditional.of(Misfit(without_prior, position, self.coefficients), self.saturation)
 
     def _move_rest(
@@ -149,7 +145,7 @@ class Selection(BaseWrapper):
 
         moved = position.at(point.x)
         dual = self.coefficients.dual.put(given.dual, self.coefficients.primal.flat(point.x))
-        new = self.completed(state_at(self.core.target, moved, dual, state.count + 1))
+        new = self.completed(state_at(self.target, moved, dual, state.count + 1))
         first_try_rate = jnp.where(of_rest.num_refinements > 0, 0, of_rest.acceptance_rate)
         rates = Steps(rest=first_try_rate, block=block_rate, parallel=parallel_rate)
         num_gradients = self.num_flips + block.num_steps_for(self.block_step)
@@ -208,7 +204,7 @@ class Selection(BaseWrapper):
             )
         assert isinstance(self.inner, TunedHMC)
         inner = self.inner.with_penalty(parts.penalty)
-        has_same_chart = inner.core.target.chart.pieces == self.core.target.chart.pieces
+        has_same_chart = inner.core.target.chart.pieces == self.target.chart.pieces
         if not has_same_chart or parts.prior.free_leaves != self.coefficients.prior.free_leaves:
             raise ValueError(
                 "The kernel was tuned with SpikeAndSlab, and the new penalty must have its other "
@@ -224,9 +220,6 @@ class Selection(BaseWrapper):
             inner=changed(inner, MirrorHMC, with_prior),
             coefficients=dataclasses.replace(self.coefficients, prior=parts.prior),
         )
-
-    def facts(self) -> dict[str, Any]:
-        return self.inner.facts()
 
 
 def selection_in(kernel: PyTree) -> Selection | None:

@@ -5,7 +5,7 @@ Either way it gives a tuned kernel and its chains, from which the draws are an o
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +20,14 @@ from bregman_jax.gaussian_block.adaptation import Adaptation, Stage
 from bregman_jax.gaussian_block.density import Point
 from bregman_jax.gaussian_block.kernel import GaussianBlock
 from bregman_jax.gaussian_block.probing import Prober
-from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.polytopes.stages import report
 from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.placement import Placement
 from bregman_jax.running.drivers.chains import Chains
+from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.running.stepping import loop
-
-
-class Warm(NamedTuple):
-    """A tuned kernel, and where its chains go on."""
-
-    kernel: Kernel
-    start: Start
 
 
 class HostWarmup:
@@ -71,10 +64,7 @@ class HostWarmup:
 
     def _sweep(self, is_approach: bool) -> None:
         kernel = adaptation.for_sweep(self._kernel, self._adaptation, np.asarray(is_approach))
-        pieces = self._chains.draw(
-            kernel, num_draws=1, steps_per_draw=1, first_draw=0, meanwhile=lambda: None
-        )
-        rates = np.concatenate([piece["info"].acceptance_rate for _, piece in pieces])
+        rates = self._chains.step_once(kernel).acceptance_rate
         before = self._state
         self._state = self._chains.carry().state
         self._adaptation = adaptation.observe(

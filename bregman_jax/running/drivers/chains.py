@@ -13,21 +13,19 @@ from bregman_jax._core.inputs import Array, PyTree
 from bregman_jax._core.trees import num_bytes, shapes_of_one_chain
 from bregman_jax.adaptation.tuned import TunedHMC
 from bregman_jax.adaptation.tuning import AdaptationState
-from bregman_jax.gaussian_block.kernel import GaussianBlock
-from bregman_jax.horseshoe.kernel import Horseshoe
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.langevin.base import UnadjustedKernel
 from bregman_jax.kernels.noise import chain_words
 from bregman_jax.kernels.start import raise_start_problem
 from bregman_jax.kernels.wrappers.base import changed
 from bregman_jax.kernels.wrappers.step_size_retry import NEEDS_RETRY, FirstAttempt, Refine
+from bregman_jax.kernels.wrappers.sweeping import SweepingKernel
 from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.compilation import PlatformJit, compile_ahead, is_new
 from bregman_jax.running.devices.placement import CHAINS, SHARED, Placement, is_accelerator, on_mesh
 from bregman_jax.running.stepping import loop
 from bregman_jax.running.stepping.loop import Carry, Chunk, LoopState, WarmupCarry
-from bregman_jax.selection.kernel import Selection
 
 # A chunk's draws wait on the devices in a buffer. These bound its size, and so the chunk's.
 _BUFFER_BYTES = 2**23
@@ -181,11 +179,7 @@ class Chains:
 
     def _starter(self, kernel: Kernel) -> Kernel:
         """The kernel that starts chains. The wrappers that warm-up adds and drops have no part."""
-        starter = (
-            kernel.core
-            if isinstance(kernel, TunedHMC | GaussianBlock | Horseshoe | Selection)
-            else kernel
-        )
+        starter = kernel.core if isinstance(kernel, TunedHMC | SweepingKernel) else kernel
         return self.placement.share(starter)
 
     def _lacks_retries(self, kernel: Kernel) -> bool:
@@ -352,6 +346,14 @@ class Chains:
             (chains, loop.kept_draws(jax.tree.map(lambda leaf: leaf[:num_draws], piece)))
             for chains, piece in self.placement.pieces(buffers, axis=1)
         )
+
+    def step_once(self, kernel: Kernel) -> Any:
+        """Take one step, and return each chain's info. The options must keep draws."""
+        pieces = self.draw(
+            kernel, num_draws=1, steps_per_draw=1, first_draw=0, meanwhile=lambda: None
+        )
+        infos = [piece["info"] for _, piece in pieces]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:, 0], *infos)
 
     @property
     def adaptation(self) -> AdaptationState:

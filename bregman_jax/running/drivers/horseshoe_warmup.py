@@ -18,13 +18,11 @@ from bregman_jax.polytopes.stages import report
 from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.placement import Placement
-from bregman_jax.running.drivers.block_warmup import Warm
 from bregman_jax.running.drivers.chains import Chains
+from bregman_jax.running.drivers.warm import Warm
 
 _FITTED_POINTS = 16  # at most; each takes a Hessian, unless the likelihood is Gaussian
-_SWEEPS_IN_A_DRAW = (
-    3  # so that the draws, which are large, are not many more than the effective ones
-)
+_SWEEPS_IN_A_DRAW = 3  # so that the draws, which are large, are not many more than the ESS
 
 
 class _Stage(NamedTuple):
@@ -66,10 +64,7 @@ class HorseshoeWarmup:
         sizes = step_size.current(self._searches)
         kernel = adaptation.with_sizes(self._kernel, sizes, adaptation.SWEEPS_IN_A_ROUND)
         report(f"warming up, sweep {self._chains.next_step * adaptation.SWEEPS_IN_A_ROUND:,}")
-        pieces = self._chains.draw(
-            kernel, num_draws=1, steps_per_draw=1, first_draw=0, meanwhile=lambda: None
-        )
-        rates = np.concatenate([piece["info"].move_acceptance[:, 0] for _, piece in pieces])
+        rates = self._chains.step_once(kernel).move_acceptance
         self._searches = adaptation.observe(self._searches, rates.mean(axis=0))
         state = self._state
         hyperparameters = kernel.coordinates.split(state.dual).hyperparameters

@@ -22,6 +22,7 @@ from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.compilation import PlatformJit
 from bregman_jax.running.devices.placement import Placement
 from bregman_jax.running.drivers.chains import Chains
+from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.running.stepping import loop
 from bregman_jax.selection import adaptation, curvature
 from bregman_jax.selection.adaptation import Adaptation, Stage
@@ -31,21 +32,15 @@ from bregman_jax.selection.kernel import Selection
 _REFITTED = PlatformJit(curvature.refitted)
 
 
-class Warm(NamedTuple):
-    """A tuned kernel, where its chains go on, and whether they had settled."""
-
-    kernel: Selection
-    start: Start
-    has_settled: bool | None = None
-
-
-def _refitted(refitted: Callable[..., Curvature], kernel: Selection, seen: Adaptation) -> Curvature:
+def _refitted(
+    refitted: Callable[..., Curvature], kernel: Selection, learnt: Adaptation
+) -> Curvature:
     """The curvature at the mean of what a stage has seen."""
     return refitted(
         kernel.curvature,
         kernel.core.target.potential.plus(None),
         kernel.coefficients,
-        anchor=seen.seen.position.mean,
+        anchor=learnt.seen.position.mean,
     )
 
 
@@ -92,11 +87,7 @@ class HostWarmup:
 
     def _sweep(self, stage: Stage) -> None:
         kernel = adaptation.for_sweep(self._kernel, self._adaptation, np.asarray(stage.moves))
-        pieces = self._chains.draw(
-            kernel, num_draws=1, steps_per_draw=1, first_draw=0, meanwhile=lambda: None
-        )
-        infos = [piece["info"] for _, piece in pieces]
-        info = jax.tree.map(lambda *parts: np.concatenate(parts)[:, 0], *infos)
+        info = self._chains.step_once(kernel)
         self._state = self._chains.carry().state
         self._adaptation = adaptation.observe(
             self._adaptation, kernel, self._state, info, self._target_acceptance

@@ -23,11 +23,11 @@ from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.compilation import PlatformJit
 from bregman_jax.running.devices.placement import Placement
 from bregman_jax.running.display.progress import showing_set_up
-from bregman_jax.running.drivers.block_warmup import HostWarmup, Warm, traced_warmup
+from bregman_jax.running.drivers.block_warmup import HostWarmup, traced_warmup
 from bregman_jax.running.drivers.job import Job, precision_check
 from bregman_jax.running.drivers.saving import HAS_BLOCK
+from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.targets.chart import Chart
-from bregman_jax.targets.layout import unraveled
 
 _PRODUCTS = PlatformJit(weighted_products, is_brief=True)
 _DUAL = PlatformJit(Chart.dual_of, is_brief=True)
@@ -67,10 +67,6 @@ def _probed(
         if named:
             raise
         return None
-
-
-def for_the_run(warm: Warm) -> Warm:
-    return warm._replace(start=warm.start._replace(positions=unraveled(warm.start.positions)))
 
 
 class _Candidate(NamedTuple):
@@ -208,7 +204,7 @@ def job_on_host(
         warm = _tuned(call, hmc, is_named)
     if warm is None:
         return None
-    kernel, inside = for_the_run(warm)
+    kernel, inside, _ = warm.for_the_run()
     sampling = options._replace(num_warmup=0)
     return Job(kernel, inside, sampling, placement, checkpoint, resumes=has_block)
 
@@ -230,7 +226,7 @@ def warm_up_traced(problem: Problem, start: Start, options: Options) -> Warm | N
         problem.target_acceptance,
         stages=adaptation.stages_for(problem.num_warmup or adaptation.TRACED_SWEEPS),
     )
-    return for_the_run(warm)
+    return warm.for_the_run()
 
 
 def warn_if_named(problem: Problem) -> None:

@@ -21,11 +21,11 @@ from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.compilation import PlatformJit
 from bregman_jax.running.devices.placement import Placement
 from bregman_jax.running.display.progress import showing_set_up
-from bregman_jax.running.drivers.block_warmup import Warm
 from bregman_jax.running.drivers.horseshoe_warmup import HorseshoeWarmup
 from bregman_jax.running.drivers.job import Job
 from bregman_jax.running.drivers.saving import HAS_HORSESHOE
-from bregman_jax.running.entry.block import NOT_TWICE_DIFFERENTIABLE, dual_of, for_the_run
+from bregman_jax.running.drivers.warm import Warm
+from bregman_jax.running.entry.block import NOT_TWICE_DIFFERENTIABLE, dual_of
 
 _DERIVATIVES = PlatformJit(derivatives)
 
@@ -121,7 +121,7 @@ def job_on_host(
             warm = _tuned(problem, start, options, placement, stored, positions)
         if warm is None:
             return None
-        kernel, inside = for_the_run(warm)
+        kernel, inside, _ = warm.for_the_run()
         sampling = options._replace(num_warmup=0)
         return Job(kernel, inside, sampling, placement, checkpoint, resumes=is_stored)
 

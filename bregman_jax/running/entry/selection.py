@@ -6,24 +6,20 @@ from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.problem import Problem
 from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.placement import Placement
-from bregman_jax.running.drivers.selection_warmup import HostWarmup, Warm, traced_warmup
+from bregman_jax.running.drivers.selection_warmup import HostWarmup, traced_warmup
+from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.selection import adaptation, setup
 from bregman_jax.selection.kernel import Selection
-from bregman_jax.targets.layout import unraveled
 
 
-def _untuned(problem: Problem, start: Start, options: Options) -> Warm:
+def _untuned(problem: Problem, start: Start, options: Options) -> tuple[Selection, Start]:
     assert problem.prior is not None
     start, _ = problem.first_positions(start, options.words)
     potential = problem.with_sites_as_written().potential
     kernel, starts = setup.first_kernel(
         potential, problem.penalty, problem.prior, problem.packed(start)
     )
-    return Warm(kernel, Start(positions=starts, first_step=start.first_step))
-
-
-def _for_the_run(warm: Warm) -> Warm:
-    return warm._replace(start=warm.start._replace(positions=unraveled(warm.start.positions)))
+    return kernel, Start(positions=starts, first_step=start.first_step)
 
 
 def warm_up_on_host(
@@ -34,23 +30,20 @@ def warm_up_on_host(
     checkpoint: Checkpoint | None,
 ) -> Warm:
     """Tune a kernel, unless the checkpoint holds one."""
-    first = _untuned(problem, start, options)
+    kernel, inside = _untuned(problem, start, options)
     if checkpoint is not None and checkpoint.progress:
-        stored = unpack_kernel(checkpoint.snapshot(), first.kernel)
+        stored = unpack_kernel(checkpoint.snapshot(), kernel)
         if isinstance(stored, Selection):
-            return _for_the_run(first._replace(kernel=stored))
-    warmup = HostWarmup(first.kernel, first.start, options, placement, problem.target_acceptance)
-    return _for_the_run(
-        warmup.run(adaptation.stages_for(problem.num_warmup, first.kernel.has_rest))
-    )
+            return Warm(stored, inside).for_the_run()
+    warmup = HostWarmup(kernel, inside, options, placement, problem.target_acceptance)
+    stages = adaptation.stages_for(problem.num_warmup, kernel.has_rest)
+    return warmup.run(stages).for_the_run()
 
 
 def warm_up_traced(problem: Problem, start: Start, options: Options) -> Warm:
     """Tune a kernel, in a fixed number of sweeps."""
-    first = _untuned(problem, start, options)
+    kernel, inside = _untuned(problem, start, options)
     num_sweeps = problem.num_warmup or adaptation.TRACED_SWEEPS
-    stages = adaptation.stages_for(num_sweeps, first.kernel.has_rest)
-    warm = traced_warmup(
-        first.kernel, first.start, options.words, problem.target_acceptance, stages=stages
-    )
-    return _for_the_run(warm)
+    stages = adaptation.stages_for(num_sweeps, kernel.has_rest)
+    warm = traced_warmup(kernel, inside, options.words, problem.target_acceptance, stages=stages)
+    return warm.for_the_run()

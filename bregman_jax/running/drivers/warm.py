@@ -1,0 +1,23 @@
+"""What the warm-up of a `SweepingKernel` hands to the run that makes the draws."""
+
+from typing import NamedTuple
+
+from bregman_jax.kernels.base import Kernel
+from bregman_jax.running.arguments.start import Start
+from bregman_jax.targets.layout import unraveled
+
+
+class Warm(NamedTuple):
+    """A tuned kernel, and where its chains go on.
+
+    Attributes:
+        has_settled: whether the chains had stopped drifting; None if that was not judged.
+    """
+
+    kernel: Kernel
+    start: Start
+    has_settled: bool | None = None
+
+    def for_the_run(self) -> "Warm":
+        """With the positions as the user's tree, which a run takes."""
+        return self._replace(start=self.start._replace(positions=unraveled(self.start.positions)))
