@@ -624,10 +624,10 @@ MUTATIONS = [
         "tests/gaussian_block/test_factors.py -k root and tridiagonal",
     ),
     Mutation(
-        "block: a band's determinant lacks the segments",
+        "block: a band's segments count too little in its determinant",
         "metrics/factors/banded.py",
-        "jnp.sum(jnp.log(self.columns[:, 0])) - ",
-        "-",
+        "jnp.sum(jnp.log(self.columns[:, 0]))",
+        "0.7 * jnp.sum(jnp.log(self.columns[:, 0]))",
         "tests/adaptation/test_calibration.py -k block and series",
     ),
     Mutation(
@@ -641,7 +641,7 @@ MUTATIONS = [
         "block: a path that cannot be reversed",
         "gaussian_block/kernel.py",
         "halfway = phase.rotated(step / 2)",
-        "halfway = phase",
+        "halfway = phase.rotated(step / 3)",
         "tests/gaussian_block/test_exactness.py -k quadrature and False",
     ),
     Mutation(
