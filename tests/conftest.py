@@ -6,6 +6,8 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+# Some tests need two devices, which few machines have unless they are CPUs.
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # Two devices exercise the sharded path; one BLAS thread keeps parallel workers from fighting.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -84,6 +84,7 @@ def mixture(*components):
     return dist.MixtureGeneral(weights, components, support=dist.constraints.real)
 
 
+@pytest.mark.skipif(not hasattr(dist, "HurdleGamma"), reason="NumPyro has these from 0.22 on")
 @pytest.mark.parametrize(
     "make",
     [
@@ -245,7 +246,9 @@ def test_each_step_of_a_loop_is_predicted_from_the_last_prediction():
     assert_independent_mean(steps[:, :, None] * steps[:, None], np.eye(6))
 
 
-def test_models_are_read_on_several_threads():
+def test_models_are_read_on_several_threads(monkeypatch):
+    monkeypatch.setattr(dist.Distribution, "_validate_args", True)
+
     def model(centre):
         for index in range(10):
             numpyro.sample(f"x{index}", dist.Normal(centre))
