@@ -2,6 +2,7 @@ import atexit
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
@@ -25,6 +26,8 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# A shell's background job inherits an ignored Ctrl-C, which some tests raise and wait for.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tracing makes many objects that last, and full collections would take a tenth of the time.
 gc.set_threshold(20_000, 10, 50)
 
