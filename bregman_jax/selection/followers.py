@@ -100,5 +100,8 @@ def fitted(old: Followers, product: Product, units: jax.Array, is_selected: Arra
 
     first = _Whitening(root=jnp.diag(units), rows=jnp.zeros_like(old.shifts))
     basis = fori_loop(_WHITENING_PASSES, whiten, first)
-    shifts = jnp.where(is_selected, -matmul(basis.root, basis.rows), 0)
+    rough = -matmul(basis.root, basis.rows)
+    # An uncentred predictor magnifies what rounding has left in the root. One refinement mends it.
+    residuals = basis.rows + matmul(old.span.flat(basis.rows), rough)
+    shifts = jnp.where(is_selected, rough - matmul(basis.root, residuals), 0)
     return Followers(old.span, shifts=shifts, root=basis.root)
