@@ -145,7 +145,9 @@ def negative_binomial_log_cdf(count: Array, mean: Array, shape: Array) -> jax.Ar
     log_ratios = jnp.log(mean / steps) + jnp.log1p((steps - 1) / shape) - jnp.log1p(mean / shape)
     log_terms = jnp.where(steps <= np.expand_dims(count, -1), log_ratios.cumsum(axis=-1), -np.inf)
     log_terms = jnp.insert(log_terms, 0, 0.0, axis=-1)
-    return jnp.minimum(log_zero + jax.nn.logsumexp(log_terms, axis=-1), 0)
+    total = log_zero + jax.nn.logsumexp(log_terms, axis=-1)
+    # Rounding may pass 0, and the slope of a `minimum` would flicker among terms that must cancel.
+    return total - jax.lax.stop_gradient(jnp.maximum(total, 0))
 
 
 def multinomial_log_pmf(counts: Array, shares: Array) -> jax.Array:

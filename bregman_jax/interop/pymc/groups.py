@@ -32,12 +32,14 @@ def _first_indexed_axis(node: Node, values: list[Any]) -> int | None:
 
     Any other kind of index gives None.
     """
-    if any(isinstance(each, slice) for each in getattr(node.op, "idx_list", ())):
-        return None  # its slices are not among its inputs
-    indices = values[1:]
+    # PyTensor 3 keeps the slices in the operation, and earlier versions among its inputs.
+    indices = getattr(node.op, "idx_list", values[1:])
     is_whole = [isinstance(index, slice) and index == slice(None) for index in indices]
     first_axis = [*is_whole, False].index(False)
-    dtypes = [getattr(index.type, "dtype", "") for index in node.inputs[1 + first_axis :]]
+    if any(isinstance(index, slice) for index in indices[first_axis:]):
+        return None
+    arrays = node.inputs[len(node.inputs) - len(indices[first_axis:]) :]
+    dtypes = [getattr(array.type, "dtype", "") for array in arrays]
     return first_axis if all("int" in dtype for dtype in dtypes) else None
 
 
@@ -67,13 +69,14 @@ class _Ties:
 
     def _looked_up(self, first_axis: int, owners: list[np.ndarray], values: list[Any]) -> Any:
         source = owners[0]
-        indices = list(values[1:])
+        arrays = [each for each in values[1:] if not isinstance(each, slice)]
+        indices: list[Any] = [*[slice(None)] * first_axis, *arrays]
         for axis, index in enumerate(indices):
             if not is_concrete(index):  # it may pick any entry along its axis
                 source = self._joined(source, axis, keepdims=True)
                 indices[axis] = np.zeros(index.shape, int)
         later_axes = [None] * (source.ndim - len(indices))
-        of_indices = [each[(..., *later_axes)] for each in owners[1 + first_axis :]]
+        of_indices = [each[(..., *later_axes)] for each in owners[len(owners) - len(arrays) :]]
         return self._merged([source[tuple(indices)], *of_indices])
 
     def through(self, node: Node, owners: list[np.ndarray], values: list[Any]) -> np.ndarray:

@@ -181,7 +181,7 @@ class Comparison:
 
         rows = flatten_chains(proposals)
         is_within_limits = (rows >= limits.lowest) & (rows <= limits.highest)
-        is_inside = (is_within_limits | ~limits.is_free).all(axis=1)
+        is_inside = (is_within_limits | np.logical_not(limits.is_free)).all(axis=1)
         narrow_rise = narrow_ahead - narrow
         wide_rise = np.where(is_inside, wide_ahead - wide, np.inf)
         hidden = precision.hidden_share(narrow_rise[is_known], wide_rise[is_known], rounding)
