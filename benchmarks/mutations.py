@@ -696,7 +696,7 @@ MUTATIONS = [
     Mutation(
         "selection: nothing follows the flips",
         "selection/followers.py",
-        "jnp.where(is_selected, -matmul(basis.root, basis.rows), 0)",
+        "jnp.where(is_selected, rough - matmul(basis.root, residuals), 0)",
         "0 * basis.rows",
         "tests/selection/test_followers.py -k groups",
     ),
