@@ -63,8 +63,10 @@ def test_a_wrong_surrogate_leaves_the_draws_right():
     kernel = fit(PLAIN).kernel
     regression = dataclasses.replace(
         kernel.regression,
-        response=0.8 * kernel.regression.response,
-        design=0.8 * kernel.regression.design,
+        # With a worse likelihood, chains stick where the noise is low. Their Monte Carlo error then
+        # varies tenfold between runs, and cannot judge them.
+        response=0.9 * kernel.regression.response,
+        design=0.9 * kernel.regression.design,
         intercept_mean=kernel.regression.intercept_mean + 0.1,
     )
     prior = dataclasses.replace(kernel.prior, quantiles=1.1 * kernel.prior.quantiles + 0.1)
