@@ -380,6 +380,12 @@ def plain_kernel(
     )
 
 
+def scale_from_forces(mean_squares: Array) -> Array:
+    """The sd of a Gaussian whose forces have these mean squares; 1 where there is no force."""
+    xp = array_module(mean_squares)
+    return 1 / xp.sqrt(xp.where(mean_squares > 0, mean_squares, 1))
+
+
 def with_diagonal(kernel: Kernel, scale: Array) -> Kernel:
     """A `plain_kernel` with this scale for each coordinate of the dual point."""
 

@@ -20,7 +20,7 @@ from bregman_jax._core.inputs import Array, array_module
 from bregman_jax._core.trees import cast_like, select
 from bregman_jax.adaptation import step_size
 from bregman_jax.adaptation.step_size import StepSize
-from bregman_jax.adaptation.tuned import with_diagonal
+from bregman_jax.adaptation.tuned import scale_from_forces, with_diagonal
 from bregman_jax.gaussian_block.kernel import MAX_STEPS, QUARTER_TURN, GaussianBlock
 from bregman_jax.gaussian_block.proposals import Proposals, StudentT
 from bregman_jax.kernels.metropolis import MetropolisState
@@ -286,11 +286,10 @@ def _tuned_proposals(adaptation: Adaptation) -> Proposals:
 def tuned(kernel: GaussianBlock, adaptation: Adaptation) -> GaussianBlock:
     """The final kernel. The HMC within it gets the diagonal metric that the forces suggest."""
     sums = adaptation.sums
-    xp = array_module(adaptation)
-    stiffness = xp.sqrt(sums.force_squares / sums.num_sweeps)
+    scale = scale_from_forces(sums.force_squares / sums.num_sweeps)
     return dataclasses.replace(
         kernel,
-        inner=with_diagonal(kernel.inner, 1 / xp.where(stiffness > 0, stiffness, 1)),
+        inner=with_diagonal(kernel.inner, scale),
         anchor=adaptation.anchor,
         leapfrog_step=step_size.final(adaptation.leapfrog_step),
         proposals=_tuned_proposals(adaptation),

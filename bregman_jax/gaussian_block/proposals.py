@@ -81,7 +81,8 @@ class Proposals(Module):
     def one_round(cls, walk: Array) -> "Proposals":
         """A step along each direction, and no draws."""
         size = len(walk)
-        unused = StudentT.of(np.zeros(size, walk.dtype), np.eye(size, dtype=walk.dtype))
+        identity = np.eye(size, dtype=walk.dtype)
+        unused = StudentT(centre=np.zeros(size, walk.dtype), root=identity, inverse_root=identity)
         return cls(
             walk=walk,
             num_steps=np.asarray(size, np.int32),

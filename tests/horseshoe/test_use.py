@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import bregman_jax as bj
+from bregman_jax.horseshoe import adaptation
 from bregman_jax.horseshoe.choice import Design
 from bregman_jax.horseshoe.kernel import Horseshoe
 from bregman_jax.running.drivers.horseshoe_warmup import HorseshoeWarmup
@@ -51,6 +52,14 @@ def test_a_checkpoint_continues_without_another_warm_up(target, fit, tmp_path, m
     monkeypatch.setattr(HorseshoeWarmup, "run", None)
     resumed = bj.sample(KEY, *target, **OPTIONS, checkpoint=tmp_path)
     assert_trees_equal(resumed.draws, fit.draws)
+
+
+def test_a_warm_up_that_never_settles_warns(target, monkeypatch):
+    monkeypatch.setattr(adaptation, "has_settled", lambda earlier, later: False)
+    with pytest.warns(RuntimeWarning, match="still changing when warm-up ended"):
+        result = bj.sample(KEY, *target, **OPTIONS, num_warmup=90)
+    assert isinstance(result.kernel, Horseshoe)
+    assert not result.is_healthy
 
 
 def test_it_takes_over_from_an_hmc_that_goes_first_and_is_slow(target, fit, monkeypatch):

@@ -11,6 +11,7 @@ import pytest
 import bregman_jax as bj
 from bregman_jax.diagnostics import inclusion
 from bregman_jax.penalties import L1, Box, NonNegative, Pinball, Polytope, SpikeAndSlab
+from bregman_jax.selection import adaptation
 from tests.checks import COARSE, KEY, SEED, SIGMAS, assert_mean, assert_trees_equal, compilations
 from tests.selection.answers import (
     assert_posterior,
@@ -254,3 +255,23 @@ def test_a_mistake_is_refused_by_name(cause):
 def test_a_bridge_is_refused(result):
     with pytest.raises(ValueError, match="SpikeAndSlab cannot be used with a Bridge"):
         bj.Bridge(result.kernel)
+
+
+def test_first_bounds_on_an_entry_without_a_spike_need_a_new_warm_up():
+    def potential(x):
+        return MISFIT(x["w"]) + x["level"] ** 2 / 2
+
+    start = {"w": START, "level": 0.0}
+    kernel, _ = bj.warmup(KEY, potential, {"w": PRIOR, "level": None}, start)
+    with pytest.raises(ValueError, match="warm up again"):
+        kernel.with_target(penalty={"w": PRIOR, "level": Box(0, 1)})
+
+
+def test_a_warm_up_that_never_settles_warns_also_after_resuming(tmp_path, monkeypatch):
+    monkeypatch.setattr(adaptation, "has_settled", lambda earlier, later: False)
+    for num_draws in (200, 300):
+        with pytest.warns(RuntimeWarning, match="still changing when warm-up ended"):
+            found = bj.sample(
+                KEY, MISFIT, PRIOR, START, num_warmup=100, num_draws=num_draws, checkpoint=tmp_path
+            )
+        assert not found.is_healthy

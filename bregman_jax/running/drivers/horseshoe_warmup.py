@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bregman_jax.adaptation import step_size
-from bregman_jax.adaptation.tuned import with_diagonal
+from bregman_jax.adaptation.tuned import scale_from_forces, with_diagonal
 from bregman_jax.horseshoe import adaptation, detection
 from bregman_jax.horseshoe.kernel import Horseshoe
 from bregman_jax.horseshoe.likelihood import Likelihood
@@ -97,9 +97,9 @@ class HorseshoeWarmup:
         kernel = adaptation.with_sizes(
             self._kernel, step_size.final(self._searches), _SWEEPS_IN_A_DRAW
         )
-        stiffness = np.sqrt(np.mean(stage.forces.astype(float) ** 2, axis=(0, 1)))
-        scale = 1 / np.where(stiffness > 0, stiffness, 1)
-        return kernel.around(with_diagonal(kernel.inner, scale.astype(stage.forces.dtype)))
+        mean_squares = np.mean(stage.forces.astype(float) ** 2, axis=(0, 1))
+        scale = scale_from_forces(mean_squares).astype(stage.forces.dtype)
+        return kernel.around(with_diagonal(kernel.inner, scale))
 
     def run(self, num_sweeps: int | None) -> Warm | None:
         """Run about so many sweeps, or until the chains settle. Return None if it is no help."""
@@ -109,11 +109,13 @@ class HorseshoeWarmup:
             in_a_stage = adaptation.SWEEPS_IN_A_ROUND * adaptation.ROUNDS_IN_A_STAGE
             fewest = most = max(round(num_sweeps / in_a_stage), 2)
         stage = self._stage()
+        verdicts = []
         for count in range(2, most + 1):
             earlier = stage
             self._refit(earlier)
             stage = self._stage()
-            if count >= fewest and adaptation.has_settled(earlier.watched, stage.watched):
+            verdicts.append(adaptation.has_settled(earlier.watched, stage.watched))
+            if count >= fewest and verdicts[-1]:
                 break
         kernel = self._tuned(stage)
         if adaptation.is_hopeless(kernel, stage.acceptance_rates.mean(axis=(0, 1))):
@@ -122,4 +124,5 @@ class HorseshoeWarmup:
         start = Start(
             positions=state.position, first_step=self._chains.next_step, dual_hints=state.dual
         )
-        return Warm(kernel, start)
+        # Chains that have settled still fail one comparison by chance, but seldom two in a row.
+        return Warm(kernel, start, is_unsettled=not any(verdicts[-2:]))

@@ -9,8 +9,11 @@ import dataclasses
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from bregman_jax._core.inputs import PyTree
 from bregman_jax.checkpoints.checkpoint import Checkpoint
+from bregman_jax.diagnostics.findings import finding
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.start import Start
@@ -21,6 +24,7 @@ from bregman_jax.running.drivers.interrupts import DeferredInterrupt
 from bregman_jax.running.drivers.monitor import Monitor
 from bregman_jax.running.drivers.run_state import RunState
 from bregman_jax.running.drivers.stages import Warmup
+from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.running.results.assembly import assemble_result
 from bregman_jax.running.results.checks import FEWEST_DRAWS, about_warmup
 from bregman_jax.running.results.precision import PrecisionCheck
@@ -69,6 +73,22 @@ class Job:
             saving.resume(self._run, checkpoint)
         self._run.end_warmup_if_due()
         self._run.judge_if_due()
+
+    @classmethod
+    def after(
+        cls,
+        warm: Warm,
+        options: Options,
+        placement: Placement,
+        checkpoint: Checkpoint | None,
+        resumes: bool = True,
+    ) -> "Job":
+        """The job that makes the draws of a kernel whose warm-up ran outside any job."""
+        warm = warm.for_the_run()
+        sampling = options._replace(num_warmup=0)
+        job = cls(warm.kernel, warm.start, sampling, placement, checkpoint, resumes)
+        job._run.is_unsettled |= warm.is_unsettled
+        return job
 
     def execute(self) -> Result:
         """Run to the end."""
@@ -155,6 +175,8 @@ class Job:
         run = self._run
         kept = run.kept.since()
         findings = {} if run.warmup is None else about_warmup(run.warmup.tuning)
+        if run.is_unsettled:
+            findings |= finding("unsettled", np.True_, has_gone_far=np.False_)
         result = assemble_result(
             run.kernel,
             run.chains.carry(),

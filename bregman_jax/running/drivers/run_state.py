@@ -29,6 +29,7 @@ class RunState:
         kernel: the same, prepared for packed positions.
         warmup_from: the index of the first step of warm-up.
         sampling_from: the index of the first step after warm-up, or None until it is over.
+        is_unsettled: whether the kernel is from a warm-up of its own that ended too soon.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class RunState:
             self._end_stage = StageEnder(self.warmup, self.chains, warmup_carry.window_buffer.size)
         self.warmup_from = self.chains.next_step
         self.sampling_from: int | None = None
+        self.is_unsettled = False
         self.kept = KeptDraws(placement.num_chains, options.num_draws)
         self.goal = Goal(options)
 

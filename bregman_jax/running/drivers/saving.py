@@ -54,6 +54,8 @@ def _progress(run: RunState) -> dict[str, Any]:
         progress["sampling_from"] = run.sampling_from
     if run.chains.has_retries:
         progress["has_retries"] = True
+    if run.is_unsettled:
+        progress["is_unsettled"] = True
     if run.warmup is not None:
         progress |= run.warmup.settings
     if isinstance(run.kernel, GaussianBlock):
@@ -187,4 +189,5 @@ def resume(run: RunState, checkpoint: Checkpoint) -> None:
         run.chains.bring_in_retries(run.kernel)
     run.warmup_from = progress["warmup_from"]
     run.sampling_from = progress.get("sampling_from")
+    run.is_unsettled = progress.get("is_unsettled", False)
     _resume_draws(run, checkpoint, dtype_of(positions))

@@ -113,7 +113,7 @@ class HostWarmup:
             verdicts = [self._run_stage(stage) for stage in stages]
         start = self._continuation(np.arange(len(self._state.dual)))
         kernel = adaptation.tuned(self._kernel, self._adaptation)
-        return Warm(kernel, start, has_settled=any(verdicts[-2:]))
+        return Warm(kernel, start, is_unsettled=not any(verdicts[-2:]))
 
 
 class _Warming(NamedTuple):

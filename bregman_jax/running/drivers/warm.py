@@ -11,12 +11,12 @@ class Warm(NamedTuple):
     """A tuned kernel, and where its chains go on.
 
     Attributes:
-        has_settled: whether the chains had stopped drifting; None if that was not judged.
+        is_unsettled: whether the chains were seen to drift to the very end.
     """
 
     kernel: Kernel
     start: Start
-    has_settled: bool | None = None
+    is_unsettled: bool = False
 
     def for_the_run(self) -> "Warm":
         """With the positions as the user's tree, which a run takes."""

@@ -204,9 +204,7 @@ def job_on_host(
         warm = _tuned(call, hmc, is_named)
     if warm is None:
         return None
-    warm = warm.for_the_run()
-    sampling = options._replace(num_warmup=0)
-    return Job(warm.kernel, warm.start, sampling, placement, checkpoint, resumes=has_block)
+    return Job.after(warm, options, placement, checkpoint, resumes=has_block)
 
 
 def warm_up_traced(problem: Problem, start: Start, options: Options) -> Warm | None:

@@ -13,7 +13,6 @@ from bregman_jax.adaptation.tuning import first_tuning
 from bregman_jax.checkpoints.checkpoint import Checkpoint, predates_model_terms
 from bregman_jax.checkpoints.identity import identify
 from bregman_jax.checkpoints.snapshot import stored_positions
-from bregman_jax.diagnostics.findings import finding
 from bregman_jax.kernels.base import Kernel
 from bregman_jax.kernels.noise import key_words, sub_key
 from bregman_jax.penalties.placement import without_model_terms
@@ -152,21 +151,6 @@ def _set_up_warmup(
     return warmup, inside
 
 
-def _select_on_host(
-    problem: Problem,
-    start: Start,
-    options: Options,
-    placement: Placement,
-    checkpoint: Checkpoint | None,
-) -> Result:
-    with showing_set_up(placement.is_leader and options.progress, options.began):
-        warm = selection.warm_up_on_host(problem, start, options, placement, checkpoint)
-    sampling = options._replace(num_warmup=0)
-    result = Job(warm.kernel, warm.start, sampling, placement, checkpoint).execute()
-    is_unsettled = np.bool_(warm.has_settled is False)
-    return with_findings(result, finding("unsettled", is_unsettled, has_gone_far=np.False_))
-
-
 def _sample_on_host(problem: Problem, start: Start, options: Options) -> Result:
     placement = Placement(options.devices, start.num_chains)
     checkpoint = None
@@ -180,7 +164,7 @@ def _sample_on_host(problem: Problem, start: Start, options: Options) -> Result:
     problem, statistics = off_mesh(options.reader.traced((problem, options.statistics)))
     options = options._replace(statistics=statistics)
     if problem.prior is not None:
-        return _select_on_host(problem, start, options, placement, checkpoint)
+        return selection.job_on_host(problem, start, options, placement, checkpoint).execute()
 
     @functools.cache
     def hmc() -> Job:

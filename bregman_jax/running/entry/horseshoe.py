@@ -121,9 +121,7 @@ def job_on_host(
             warm = _tuned(problem, start, options, placement, stored, positions)
         if warm is None:
             return None
-        warm = warm.for_the_run()
-        sampling = options._replace(num_warmup=0)
-        return Job(warm.kernel, warm.start, sampling, placement, checkpoint, resumes=is_stored)
+        return Job.after(warm, options, placement, checkpoint, resumes=is_stored)
 
     if is_stored or problem.hyperparameters:
         return tuned_job()

@@ -6,6 +6,8 @@ from bregman_jax.running.arguments.options import Options
 from bregman_jax.running.arguments.problem import Problem
 from bregman_jax.running.arguments.start import Start
 from bregman_jax.running.devices.placement import Placement
+from bregman_jax.running.display.progress import showing_set_up
+from bregman_jax.running.drivers.job import Job
 from bregman_jax.running.drivers.selection_warmup import HostWarmup, traced_warmup
 from bregman_jax.running.drivers.warm import Warm
 from bregman_jax.selection import adaptation, setup
@@ -22,7 +24,7 @@ def _untuned(problem: Problem, start: Start, options: Options) -> tuple[Selectio
     return kernel, Start(positions=starts, first_step=start.first_step)
 
 
-def warm_up_on_host(
+def _tuned(
     problem: Problem,
     start: Start,
     options: Options,
@@ -34,10 +36,23 @@ def warm_up_on_host(
     if checkpoint is not None and checkpoint.progress:
         stored = unpack_kernel(checkpoint.snapshot(), kernel)
         if isinstance(stored, Selection):
-            return Warm(stored, inside).for_the_run()
+            return Warm(stored, inside)
     warmup = HostWarmup(kernel, inside, options, placement, problem.target_acceptance)
     stages = adaptation.stages_for(problem.num_warmup, kernel.has_rest)
-    return warmup.run(stages).for_the_run()
+    return warmup.run(stages)
+
+
+def job_on_host(
+    problem: Problem,
+    start: Start,
+    options: Options,
+    placement: Placement,
+    checkpoint: Checkpoint | None,
+) -> Job:
+    """The job that draws with a tuned kernel."""
+    with showing_set_up(placement.is_leader and options.progress, options.began):
+        warm = _tuned(problem, start, options, placement, checkpoint)
+    return Job.after(warm, options, placement, checkpoint)
 
 
 def warm_up_traced(problem: Problem, start: Start, options: Options) -> Warm:
