@@ -6,7 +6,7 @@ group. An operation without a rule here joins all its entries, so a group can on
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,20 +27,25 @@ _MOVES = "DimShuffle", "Reshape", "SpecifyShape", "ExtractDiag", "Subtensor", *_
 _WRITES = "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"
 
 
-def _first_indexed_axis(node: Node, values: list[Any]) -> int | None:
-    """Return the number of whole slices in a lookup `x[:, ..., :, i, j]` with arrays of integers.
+class _Lookup(NamedTuple):
+    """The form of `x[:, ..., :, i, j]`, whose arrays of integers are the node's last inputs."""
 
-    Any other kind of index gives None.
-    """
+    num_slices: int
+    num_arrays: int
+
+
+def _as_lookup(node: Node, values: list[Any]) -> _Lookup | None:
+    """Any other kind of index gives None."""
     # PyTensor 3 keeps the slices in the operation, and earlier versions among its inputs.
     indices = getattr(node.op, "idx_list", values[1:])
     is_whole = [isinstance(index, slice) and index == slice(None) for index in indices]
-    first_axis = [*is_whole, False].index(False)
-    if any(isinstance(index, slice) for index in indices[first_axis:]):
+    num_slices = [*is_whole, False].index(False)
+    if any(isinstance(index, slice) for index in indices[num_slices:]):
         return None
-    arrays = node.inputs[len(node.inputs) - len(indices[first_axis:]) :]
+    num_arrays = len(indices) - num_slices
+    arrays = node.inputs[len(node.inputs) - num_arrays :]
     dtypes = [getattr(array.type, "dtype", "") for array in arrays]
-    return first_axis if all("int" in dtype for dtype in dtypes) else None
+    return _Lookup(num_slices, num_arrays) if all("int" in dtype for dtype in dtypes) else None
 
 
 class _Ties:
@@ -67,16 +72,16 @@ class _Ties:
         self._tie(owners, joined)
         return joined if keepdims else joined.squeeze(axes)
 
-    def _looked_up(self, first_axis: int, owners: list[np.ndarray], values: list[Any]) -> Any:
+    def _looked_up(self, lookup: _Lookup, owners: list[np.ndarray], values: list[Any]) -> Any:
         source = owners[0]
-        arrays = [each for each in values[1:] if not isinstance(each, slice)]
-        indices: list[Any] = [*[slice(None)] * first_axis, *arrays]
+        first_array = len(values) - lookup.num_arrays
+        indices: list[Any] = [*[slice(None)] * lookup.num_slices, *values[first_array:]]
         for axis, index in enumerate(indices):
             if not is_concrete(index):  # it may pick any entry along its axis
                 source = self._joined(source, axis, keepdims=True)
                 indices[axis] = np.zeros(index.shape, int)
         later_axes = [None] * (source.ndim - len(indices))
-        of_indices = [each[(..., *later_axes)] for each in owners[len(owners) - len(arrays) :]]
+        of_indices = [each[(..., *later_axes)] for each in owners[first_array:]]
         return self._merged([source[tuple(indices)], *of_indices])
 
     def through(self, node: Node, owners: list[np.ndarray], values: list[Any]) -> np.ndarray:
@@ -96,8 +101,8 @@ class _Ties:
             return self._joined(owners[0], axes_to_join(owners[0].shape, owners[1].shape))
         if isinstance(op, CAReduce):
             return self._joined(owners[0], op.axis)
-        if name in _LOOKUPS and (first_axis := _first_indexed_axis(node, values)) is not None:
-            return self._looked_up(first_axis, owners, values)
+        if name in _LOOKUPS and (lookup := _as_lookup(node, values)) is not None:
+            return self._looked_up(lookup, owners, values)
 
         is_write = name in _WRITES and op.set_instead_of_inc
         num_arrays = 2 if is_write else 1
