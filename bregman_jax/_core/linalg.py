@@ -45,10 +45,18 @@ def matvec(matrix: Any, vector: Any, precision: Any = jax.lax.Precision.HIGHEST)
     num_rows, num_columns = matrix.shape
     if num_rows <= _FEW_ROWS and jnp.issubdtype(matrix.dtype, jnp.floating):
         return jnp.sum(matrix * vector[None], axis=1)
-    if num_rows >= num_columns and matrix.size <= _MAX_CACHED_SIZE:
+    if num_rows > num_columns and matrix.size <= _MAX_CACHED_SIZE:
         return jnp.matmul(vector, transposed(matrix), precision=precision)
     # The barrier keeps the matrix on the left.
     return jax.lax.optimization_barrier(jnp.matmul(matrix, vector, precision=precision))
+
+
+def vecmat(vector: Any, matrix: Any, precision: Any = jax.lax.Precision.HIGHEST) -> jax.Array:
+    """Return vector @ matrix, for a matrix that serves many chains throughout a loop."""
+    num_rows, num_columns = matrix.shape
+    if num_rows > num_columns and matrix.size <= _MAX_CACHED_SIZE:
+        return matvec(transposed(matrix), vector, precision)
+    return jnp.matmul(vector, matrix, precision=precision)
 
 
 def full_precision() -> AbstractContextManager[None]:

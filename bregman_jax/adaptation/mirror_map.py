@@ -66,7 +66,7 @@ def _most_gaussian(
         return spread_of(new.dual, unit) * spread_of(new.slope * gradient + new.pull, 1 / unit)
 
     candidates = family.candidates(positions, spread_of(positions, parameter), is_narrow)
-    costs = xp.nan_to_num(each_row(cost, candidates), nan=np.inf)
+    costs = xp.nan_to_num(each_row(cost, candidates, in_turn=True), nan=np.inf)
     # A tie goes to the largest.
     return xp.where(costs == costs.min(axis=0), candidates, -np.inf).max(axis=0)
 

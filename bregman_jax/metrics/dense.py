@@ -8,8 +8,8 @@ normal (Seyboldt, Carlson and Carpenter, 2026).
 import jax.scipy.linalg
 import numpy as np
 
-from bregman_jax._core.inputs import Array, Parameter, array_module, as_parameter
-from bregman_jax._core.linalg import matmul, transposed
+from bregman_jax._core.inputs import Array, Parameter, array_module, as_parameter, is_concrete
+from bregman_jax._core.linalg import matmul, matvec
 from bregman_jax.metrics.base import Metric, in_dtype_of
 from bregman_jax.metrics.diagonal import as_scale
 
@@ -35,7 +35,9 @@ class Dense(Metric):
         # v may be rows of vectors, so it stands on the left.
         if is_transposed:
             return matmul(v, root)
-        return matmul(v, root.T if isinstance(root, np.ndarray) else transposed(root))
+        if v.ndim == 1 and not is_concrete(v):
+            return matvec(root, v)
+        return matmul(v, root.T)
 
     def marginal_scale(self) -> Parameter:
         return self.scale * (self.root**2).sum(axis=1) ** 0.5

@@ -14,7 +14,9 @@ from scipy import special
 
 import bregman_jax as bj
 from bregman_jax._core.functions import Reader
-from bregman_jax._core.linalg import matvec
+from bregman_jax._core.internals import gradients
+from bregman_jax._core.internals.gradients import cheaper_product
+from bregman_jax._core.linalg import matvec, vecmat
 from bregman_jax._core.programs import Program
 from bregman_jax.targets.gradient import skipping_value
 from bregman_jax.targets.potential import Potential
@@ -69,6 +71,9 @@ FUNCTIONS = {
     ),
     "complex": lambda x: jnp.sum(jnp.logaddexp(x + 1j, 0.5 * x).real),
     "both sides": lambda x: x @ SQUARE @ jnp.cos(x) + jnp.sum(jnp.einsum("j,ij->i", x, WIDE) ** 2),
+    "tall": lambda x: jnp.sum(jnp.sin(jnp.sin(POINTS @ x) @ POINTS)),
+    "outer": lambda x: jnp.sum(jnp.sin(jnp.tensordot(WIDE, x, 0))),
+    "rows with entries": lambda x: jnp.sum(jnp.sin(jnp.einsum("ij,i->ij", SQUARE, x))),
     "varying matrix": lambda x: jnp.sum((SQUARE * x[None]) @ x),
     "mixed dtypes": lambda x: jnp.sum(
         jnp.dot(np.int8(3 * WIDE), x, preferred_element_type=np.float32) ** 2
@@ -103,10 +108,10 @@ def test_a_path_sees_the_value_and_gradient_that_jax_gives(name):
     fn = FUNCTIONS[name]
     is_end = np.array([True, False, True, True, False])
     on_paths = jax.jit(jax.vmap(functools.partial(on_path, traced(fn, POINTS[0])), (0, 0, None)))
-    values, gradients = jax.lax.map(jax.value_and_grad(fn), POINTS)
+    values, slopes = jax.lax.map(jax.value_and_grad(fn), POINTS)
     found = on_paths(POINTS, is_end, np.float32(99))
     np.testing.assert_allclose(found[0], np.where(is_end, values, 99), rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(found[1], gradients, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(found[1], slopes, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 50), (30, 50), (50, 30), (500, 300)])
@@ -116,6 +121,24 @@ def test_each_arrangement_of_a_product_gives_numpys(shape):
     vectors = rng.normal(size=(4, shape[1])).astype(np.float32)
     products = jax.jit(jax.vmap(matvec, (None, 0)))(matrix, vectors)
     np.testing.assert_allclose(products, vectors.astype(float) @ matrix.T, atol=1e-4)
+    products = jax.jit(jax.vmap(vecmat, (0, None)))(vectors, matrix.T)
+    np.testing.assert_allclose(products, vectors.astype(float) @ matrix.T, atol=1e-4)
+
+
+def test_both_products_of_a_gradient_are_replaced_in_a_run(monkeypatch):
+    replacements = []
+
+    def noted(operation):
+        replacement = cheaper_product(operation)
+        if operation.primitive.name == "dot_general":
+            replacements.append(replacement)
+        return replacement
+
+    monkeypatch.setattr(gradients, "cheaper_product", noted)
+    kernel = bj.mirror_hmc(lambda x: jnp.sum(jnp.cosh(POINTS @ x)), None, None, 0.1, 3)
+    bj.run(KEY, kernel, np.zeros(4), num_chains=4, num_draws=1)
+    assert len(replacements) >= 2
+    assert all(replacements)
 
 
 @pytest.mark.skipif(

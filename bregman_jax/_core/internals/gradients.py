@@ -6,15 +6,19 @@ import jax
 
 from bregman_jax._core.inputs import PyTree
 from bregman_jax._core.internals.graphs import Operation, evaluate, given, graph_of, split_by_need
-from bregman_jax._core.linalg import matvec
+from bregman_jax._core.linalg import matvec, vecmat
 
 # A product with any other setting might mean something that its replacement does not.
-_PLAIN_SETTINGS = {"dimension_numbers", "precision", "preferred_element_type"}
+_PLAIN_SETTINGS = {"dimension_numbers", "precision", "preferred_element_type", "out_sharding"}
 
-# The `dimension_numbers` of the two ways to multiply each row of a matrix with a vector. They list
-# the contracted axes of both operands, and then their batch axes.
-_MATRIX_FIRST = (((1,), (0,)), ((), ()))
-_MATRIX_SECOND = (((0,), (1,)), ((), ()))
+
+def _is_on_split_arrays(operation: Operation) -> bool:
+    """Whether explicit sharding splits an operand or the result.
+
+    If not, its `out_sharding` says nothing. JAX gives one to each product of a gradient on a mesh.
+    """
+    slots = (*operation.inputs, *operation.outputs)
+    return any(any(slot.aval.sharding.spec) for slot in slots)
 
 
 def cheaper_product(operation: Operation) -> Callable[..., list[jax.Array]] | None:
@@ -22,20 +26,25 @@ def cheaper_product(operation: Operation) -> Callable[..., list[jax.Array]] | No
     if operation.primitive.name != "dot_general":
         return None
     settings = {name: value for name, value in operation.params.items() if value is not None}
-    axes = settings.get("dimension_numbers")
-    if axes not in (_MATRIX_FIRST, _MATRIX_SECOND) or not settings.keys() <= _PLAIN_SETTINGS:
-        return None
-
-    matrix_index = 0 if axes == _MATRIX_FIRST else 1
-    vector_index = 1 - matrix_index
-    matrix = operation.inputs[matrix_index]
-    vector = operation.inputs[vector_index]
+    ranks = [slot.aval.ndim for slot in operation.inputs]
     dtypes = {slot.aval.dtype for slot in (*operation.inputs, *operation.outputs)}
-    if matrix.aval.ndim != 2 or vector.aval.ndim != 1 or len(dtypes) > 1 or not matrix.is_fixed:
+    if sorted(ranks) != [1, 2] or len(dtypes) > 1 or not settings.keys() <= _PLAIN_SETTINGS:
+        return None
+    matrix_index = ranks.index(2)
+    # Every version so far lists the contracted axes of both operands, and then their batch axes.
+    contracted, _ = settings["dimension_numbers"]
+    matrix_axes = tuple(contracted[matrix_index])
+    if not matrix_axes or not operation.inputs[matrix_index].is_fixed:
+        return None
+    if _is_on_split_arrays(operation):
         return None
 
     def product(*operands: jax.Array) -> list[jax.Array]:
-        return [matvec(operands[matrix_index], operands[vector_index], settings.get("precision"))]
+        matrix = operands[matrix_index]
+        vector = operands[1 - matrix_index]
+        if matrix_axes == (0,):
+            return [vecmat(vector, matrix, settings.get("precision"))]
+        return [matvec(matrix, vector, settings.get("precision"))]
 
     return product
 

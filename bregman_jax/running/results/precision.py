@@ -24,7 +24,8 @@ from bregman_jax.targets.twin import Recorded, Twins, exact_twins_of, twins_of, 
 
 _BATCH = 64  # points in one call of the compiled code
 _MAX_BATCH_SIZE = 2**20  # numbers
-_LARGE_BYTES = 2**20  # from here on, optimised code repays its compiling
+# Optimised code is eight times as fast. With this much data, that repays its longer compiling.
+_LARGE_BYTES = 2**16
 # The check takes up to three points for each draw that it looks at, and has one for this many.
 _DRAWS_PER_POINT = 128
 _FEWEST_POINTS = 32
