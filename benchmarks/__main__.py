@@ -1,6 +1,6 @@
 """Race the library against its peers, on whatever devices JAX has.
 
-All races take over an hour on two cores. `accelerator` is no race, and runs alone: it checks
+All races take about an hour on two cores. `accelerator` is no race, and runs alone: it checks
 and times our own kernels on a new device, within eight minutes.
 """
 

@@ -120,11 +120,9 @@ def walk(case: str, length: float, seed: int) -> Outcome:
 
 
 def contestants(case: str) -> dict[str, Contestant]:
-    walks = {
-        "hopsy, coordinate hit-and-run": 0.0,
-        "hopsy, short billiard": 1.0,
-        "hopsy, long billiard": 3.0,
-    }
+    walks = {"hopsy, coordinate hit-and-run": 0.0}
+    if case.startswith("E. coli core"):  # On the large network, billiards are forty times slower.
+        walks |= {"hopsy, short billiard": 1.0, "hopsy, long billiard": 3.0}
     return {"ours": functools.partial(ours, case)} | {
         n: functools.partial(walk, case, x) for n, x in walks.items()
     }

@@ -26,7 +26,7 @@ from benchmarks.harness import SCALES, Contestant, Outcome, Race, data_folder
 _ERROR = 0.01
 _EXPECTED = 5
 _INTERCEPT = 10.0  # its prior's sd; as the slab's, it is in units of the noise if there is one
-_PEER_SECONDS = 20
+_PEER_SECONDS = 30
 _SMALLEST_ERROR = 0.002  # in a comparison; that of a rare predictor is itself too uncertain
 
 
