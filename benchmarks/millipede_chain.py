@@ -28,7 +28,8 @@ def sampler_for(data: dict[str, np.ndarray]) -> NormalLikelihoodSampler | CountL
     }
     if data["is_logistic"]:
         return CountLikelihoodSampler(design, response, TC=torch.ones(len(response)), **prior)
-    return NormalLikelihoodSampler(design, response, precompute_XX=bool(data["gram"]), **prior)
+    # A stored Gram matrix makes it no faster on these data.
+    return NormalLikelihoodSampler(design, response, precompute_XX=False, **prior)
 
 
 def main(data_file: str, seed: str, seconds: str, out: str) -> None:

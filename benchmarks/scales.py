@@ -65,10 +65,13 @@ def horseshoe(genes: np.ndarray, response: np.ndarray) -> None:
     numpyro.sample("y", dist.Normal(mu + genes @ x, sigma), obs=response)
 
 
-def logistic_lasso(genes: np.ndarray, labels: np.ndarray) -> None:
+def logistic_lasso(genes: np.ndarray, labels: np.ndarray, is_centred: bool = True) -> None:
     scale = numpyro.sample("scale", dist.HalfNormal(0.1))
     mu = numpyro.sample("mu", dist.Normal(0.0, 5.0))
-    x = numpyro.sample("x", dist.Laplace(0.0, scale).expand([genes.shape[1]]))
+    if is_centred:
+        x = numpyro.sample("x", dist.Laplace(0.0, scale).expand([genes.shape[1]]))
+    else:
+        x = scale * numpyro.sample("z", dist.Laplace().expand([genes.shape[1]]))
     numpyro.sample("y", dist.Bernoulli(logits=mu + genes @ x), obs=labels)
 
 
@@ -80,10 +83,13 @@ def trend(series: np.ndarray) -> None:
     numpyro.sample("y", dist.Normal(x, sigma), obs=series)
 
 
-def volatility(series: np.ndarray) -> None:
+def volatility(series: np.ndarray, is_centred: bool = True) -> None:
     scale = numpyro.sample("scale", dist.Exponential(10.0))
     freedom = numpyro.sample("freedom", dist.Exponential(0.1))
-    x = numpyro.sample("x", dist.GaussianRandomWalk(scale, len(series)))
+    if is_centred:
+        x = numpyro.sample("x", dist.GaussianRandomWalk(scale, len(series)))
+    else:
+        x = scale * jnp.cumsum(numpyro.sample("z", dist.Normal().expand([len(series)])))
     numpyro.sample("y", dist.StudentT(freedom, 0.0, jnp.exp(x)), obs=series)
 
 
@@ -135,7 +141,7 @@ def bym2(
     numpyro.sample("y", dist.Poisson(rate), obs=counts)
 
 
-def load(name: str, folder: Path, posteriordb: Path | None = None) -> Callable[[], None]:
+def load(name: str, folder: Path, posteriordb: Path | None = None) -> Callable[..., None]:
     """A model with its data."""
     if name == "lasso":
         return functools.partial(lasso, *riboflavin(folder))

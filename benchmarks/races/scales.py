@@ -1,6 +1,6 @@
 """From a large model with unknown scales to 400 effective samples, in a new process each time.
 
-The peers are timed as in the races `models` and `pymc`. They are far from 400 when they stop, so
+The peers are timed as in the races `models` and `pymc`. Most are far from 400 when they stop, so
 their times are extrapolated, and too few of their draws are independent to check ours against. The
 error is that of the hyperparameters' means from known answers, where there are any.
 """
@@ -31,6 +31,16 @@ def _from_numpyro(sampler: Any, case: str, seed: int) -> Outcome:
     return sampler(scales.load(case, data_folder(SCALES), data_folder()), seed)
 
 
+def _non_centred_nuts(case: str, seed: int) -> Outcome:
+    """NUTS on a model that an expert has rewritten, with x in units of its scale."""
+    model = scales.load(case, data_folder(SCALES), data_folder())
+    seconds, draws = models.nuts(functools.partial(model, is_centred=False), seed)
+    standardised = draws.pop("z")
+    if case == "volatility":
+        standardised = standardised.cumsum(axis=-1)
+    return Outcome(seconds, draws | {"x": draws["scale"][..., None] * standardised})
+
+
 def _nutpie(case: str, seed: int, adaptation: str) -> Outcome:
     model = scales.in_pymc(case, data_folder(SCALES))
     seconds, draws = pymc.nutpie_on(model, seed, adaptation=adaptation, draws=_NUTPIE_DRAWS)
@@ -43,7 +53,10 @@ def contestants(case: str) -> dict[str, Contestant]:
     found = {"ours": functools.partial(_from_numpyro, models.ours, case)}
     if case == "horseshoe":  # Its peer is in the race `specialists`.
         return found
-    found["NumPyro"] = functools.partial(_from_numpyro, models.nuts, case)
+    if case != "logistic lasso":
+        found["NumPyro"] = functools.partial(_from_numpyro, models.nuts, case)
+    if case in ("volatility", "logistic lasso"):  # Their data say little about each entry of x.
+        found["NumPyro non-centred"] = functools.partial(_non_centred_nuts, case)
     if case in ANSWERS:
         found["nutpie"] = functools.partial(_nutpie, case, adaptation="diag")
         found["nutpie with low rank"] = functools.partial(_nutpie, case, adaptation="low_rank")

@@ -90,13 +90,13 @@ def ours(case: str, seed: int) -> Outcome:
     return Outcome(seconds, tuple(Answer(result.inclusion["w"], errors)))
 
 
-def millipede(case: str, seed: int, has_gram: bool = False) -> Outcome:
+def millipede(case: str, seed: int) -> Outcome:
     model = regression(case)
     cores = os.cpu_count()
     script = Path(scales.__file__).with_name("millipede_chain.py")
     with tempfile.TemporaryDirectory() as scratch:
         data = Path(scratch) / "data.npz"
-        np.savez(data, **model._asdict(), share=model.share, intercept=_INTERCEPT, gram=has_gram)
+        np.savez(data, **model._asdict(), share=model.share, intercept=_INTERCEPT)
         files = [Path(scratch) / f"{core}.npz" for core in range(cores)]
         commands = [
             [sys.executable, script, data, str(seed * cores + core), str(_PEER_SECONDS), file]
@@ -117,10 +117,7 @@ def millipede(case: str, seed: int, has_gram: bool = False) -> Outcome:
 
 
 def contestants(case: str) -> dict[str, Contestant]:
-    found = {"ours": functools.partial(ours, case), "millipede": functools.partial(millipede, case)}
-    if case == "riboflavin":
-        found["millipede, stored Gram matrix"] = functools.partial(millipede, case, has_gram=True)
-    return found
+    return {"ours": functools.partial(ours, case), "millipede": functools.partial(millipede, case)}
 
 
 def error(case: str, answer: tuple, answers: list[tuple]) -> float:

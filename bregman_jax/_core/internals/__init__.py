@@ -72,8 +72,8 @@ An operation that these do not recognise runs as it was traced.
 A cheaper derivative of `logaddexp` (`logaddexp.py`).
     Without this, each gradient of a logistic regression would take a logarithm for each datum.
 
-Keeping the transpose of a fixed matrix, and putting off the value (`gradients.py`).
-    Without this, XLA's CPU code would transpose the matrix within each product, and each step of a
+Arranging the products with a fixed matrix, and putting off the value (`gradients.py`).
+    Without this, XLA's CPU code would copy the matrix within each product, and each step of a
     trajectory would compute a value that only the last step needs.
 
 Cutting the locations and scales of a hierarchy out of a model (`hierarchies.py`).
