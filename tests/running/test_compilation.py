@@ -166,7 +166,14 @@ def test_another_platform_gets_no_options_for_a_cpu_and_keeps_the_window_on_its_
         np.sqrt(2 / np.pi),
     )
     monkeypatch.setattr(jax, "jit", lambda fn, **given: options.append(given) or given)
-    assert PlatformJit(half_square, is_brief=True)["gpu"] == {} != options[0]
+    jitted = PlatformJit(half_square, is_brief=True)
+    assert jitted["tpu"] == {} != options[0]
+    assert all(name.startswith("xla_gpu") for name in jitted["gpu"]["compiler_options"])
+
+
+def test_the_compiler_knows_the_options_for_a_gpu():
+    # Every back end refuses the name of an option that XLA lacks.
+    assert PlatformJit(half_square)["gpu"](np.float32(2)) == 2
 
 
 def test_memory_is_that_of_the_accelerators():

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import gc
 import math
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable
@@ -27,6 +28,14 @@ if jax.__version_info__[:2] == (0, 10):
     # XLA compiles a program in 32 pieces. Those beyond the cores only add a fifth to the work.
     _CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = min(num_cores(), 32)
 _BRIEF_CPU_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+
+_GPU_OPTIONS: dict[str, Any] = {}
+if jax.__version_info__[:2] <= (0, 12):
+    # Trying out kernels for each product takes two thirds of the compiling, and saves a step a
+    # fifth at most. Where that pays, the user's own flags decide.
+    _WITHOUT_TRIALS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+    if not any(name in os.environ.get("XLA_FLAGS", "") for name in _WITHOUT_TRIALS):
+        _GPU_OPTIONS = _WITHOUT_TRIALS
 
 # The signatures of recent calls. Lowering again would cost a short run a fifth of its time.
 # If an entry is stale, the call itself compiles.
@@ -74,15 +83,17 @@ class PlatformJit:
     """
 
     def __init__(self, fn: Callable[..., PyTree], is_brief: bool = False, **options: Any) -> None:
-        self._on_cpu = jax.jit(
+        on_cpu = jax.jit(
             without_deadlock(fn, is_outermost=True),
             compiler_options=_BRIEF_CPU_OPTIONS if is_brief else _CPU_OPTIONS,
             **options,
         )
+        on_gpu = jax.jit(without_deadlock(fn), compiler_options=_GPU_OPTIONS, **options)
+        self._by_platform = {"cpu": on_cpu, "gpu": on_gpu}
         self.plain = jax.jit(without_deadlock(fn), **options)
 
     def __getitem__(self, platform: str) -> Any:
-        return self._on_cpu if platform == "cpu" else self.plain
+        return self._by_platform.get(platform, self.plain)
 
 
 def is_new(jitted: object, arrays: PyTree, *options: Hashable) -> bool:
