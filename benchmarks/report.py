@@ -43,7 +43,9 @@ def table(race: Race, results: Scores) -> str:
         dict.fromkeys(sampler_of(score.label) for scores in results.values() for score in scores)
     )
     lines = [row([race.title, *samplers, "our lead", "error"], is_header=True)]
-    for case, scores in results.items():
+    for case, unordered in results.items():
+        # The leads and the errors are listed in the order of the columns.
+        scores = sorted(unordered, key=lambda score: samplers.index(sampler_of(score.label)))
         by_sampler = {sampler_of(score.label): score for score in scores}
         leads = (
             _lead(scores[0], peer) if _is_right(race, peer) else "–" for peer in _peers(scores)

@@ -53,10 +53,10 @@ def contestants(case: str) -> dict[str, Contestant]:
     found = {"ours": functools.partial(_from_numpyro, models.ours, case)}
     if case == "horseshoe":  # Its peer is in the race `specialists`.
         return found
-    if case != "logistic lasso":
-        found["NumPyro"] = functools.partial(_from_numpyro, models.nuts, case)
     if case in ("volatility", "logistic lasso"):  # Their data say little about each entry of x.
         found["NumPyro non-centred"] = functools.partial(_non_centred_nuts, case)
+    else:
+        found["NumPyro"] = functools.partial(_from_numpyro, models.nuts, case)
     if case in ANSWERS:
         found["nutpie"] = functools.partial(_nutpie, case, adaptation="diag")
         found["nutpie with low rank"] = functools.partial(_nutpie, case, adaptation="low_rank")
