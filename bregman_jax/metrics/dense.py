@@ -32,12 +32,11 @@ class Dense(Metric):
 
     def correlate(self, v: Array, is_transposed: bool) -> Parameter:
         root = in_dtype_of(v, self.root)
-        # v may be rows of vectors, so it stands on the left.
-        if is_transposed:
-            return matmul(v, root)
-        if v.ndim == 1 and not is_concrete(v):
+        is_in_compiled_step = v.ndim == 1 and not is_concrete(v)
+        if is_in_compiled_step and not is_transposed:
             return matvec(root, v)
-        return matmul(v, root.T)
+        # v may be rows of vectors, so it stands on the left.
+        return matmul(v, root if is_transposed else root.T)
 
     def marginal_scale(self) -> Parameter:
         return self.scale * (self.root**2).sum(axis=1) ** 0.5

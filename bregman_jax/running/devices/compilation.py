@@ -31,8 +31,8 @@ _BRIEF_CPU_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 
 _GPU_OPTIONS: dict[str, Any] = {}
 if jax.__version_info__[:2] <= (0, 12):
-    # Trying out kernels for each product takes two thirds of the compiling, and saves a step a
-    # fifth at most. Where that pays, the user's own flags decide.
+    # Trying out kernels for each product can triple the compiling, and saves a step up to a
+    # fifth. Where that pays, the user's own flags decide.
     _WITHOUT_TRIALS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
     if not any(name in os.environ.get("XLA_FLAGS", "") for name in _WITHOUT_TRIALS):
         _GPU_OPTIONS = _WITHOUT_TRIALS

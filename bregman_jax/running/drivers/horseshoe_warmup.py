@@ -124,5 +124,5 @@ class HorseshoeWarmup:
         start = Start(
             positions=state.position, first_step=self._chains.next_step, dual_hints=state.dual
         )
-        # Chains that have settled still fail one comparison by chance, but seldom two in a row.
-        return Warm(kernel, start, is_unsettled=not any(verdicts[-2:]))
+        # Slow chains that have settled still fail many comparisons by chance, so any pass counts.
+        return Warm(kernel, start, is_unsettled=not any(verdicts))

@@ -11,7 +11,7 @@ class Warm(NamedTuple):
     """A tuned kernel, and where its chains go on.
 
     Attributes:
-        is_unsettled: whether the chains were seen to drift to the very end.
+        is_unsettled: whether warm-up ended while the chains were still seen to drift.
     """
 
     kernel: Kernel
